@@ -1,0 +1,35 @@
+# Each name is NAME.pyx, with its types in NAME.pyi.
+modules = [
+]
+
+# Modules whose cdef interface, NAME.pxd, others can cimport.
+interfaces = [
+]
+
+checked = get_option('boundscheck').to_string('True', 'False')
+cython_args = [
+  '-X', 'language_level=3,wraparound=False,cdivision=True,embedsignature=True',
+  '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(checked),
+  '-I', meson.project_source_root(),
+]
+
+# These let loops vectorize without changing any result; -fopenmp-simd needs no OpenMP runtime.
+c_args = meson.get_compiler('c').get_supported_arguments('-fno-math-errno', '-fno-trapping-math', '-fopenmp-simd')
+
+foreach name : modules
+  py.extension_module(
+    name, name + '.pyx',
+    cython_args: cython_args + ['--module-name', 'proxkit_cy.' + name],
+    c_args: c_args,
+    include_directories: '.',
+    subdir: 'proxkit_cy',
+    install: true,
+  )
+  py.install_sources(name + '.pyi', subdir: 'proxkit_cy')
+endforeach
+
+foreach name : interfaces
+  py.install_sources(name + '.pxd', subdir: 'proxkit_cy')
+endforeach
+
+py.install_sources('__init__.py', 'py.typed', 'simd.h', subdir: 'proxkit_cy')

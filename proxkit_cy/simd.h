@@ -1,0 +1,30 @@
+/* Vector code chosen at run time, so that one build runs on every processor. */
+#ifndef PROXKIT_SIMD_H
+#define PROXKIT_SIMD_H
+
+#include <stddef.h>
+#include <stdlib.h>
+
+/* Put before a static function: it is compiled once per instruction set and the loader picks one. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
+#define PK_VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), unused))
+#elif defined(__GNUC__)
+#define PK_VECTORIZED __attribute__((unused))
+#else
+#define PK_VECTORIZED
+#endif
+
+PK_VECTORIZED static double pk_dot(const double *a, const double *b, ptrdiff_t n) {
+    double sum = 0.0;
+#pragma omp simd reduction(+ : sum)
+    for (ptrdiff_t i = 0; i < n; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* y += alpha * x */
+PK_VECTORIZED static void pk_axpy(double alpha, const double *x, double *y, ptrdiff_t n) {
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < n; i++) y[i] += alpha * x[i];
+}
+
+#endif
