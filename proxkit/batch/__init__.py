@@ -1,0 +1,1 @@
+"""Many problems that share one dictionary: blocks, threads, Dask and checkpoints."""

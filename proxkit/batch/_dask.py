@@ -1,0 +1,85 @@
+"""Run blocks on a ``dask.distributed`` cluster."""
+
+import pickle
+import uuid
+import weakref
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from proxkit.batch._checkpoint import Arrays
+from proxkit.batch._runner import GRACE_SECONDS, Deliver, Work, one_blas_thread
+from proxkit.core._extras import require
+
+# How many times in a row the cluster may lose the data without finishing a block.
+_MAX_LOSSES = 3
+
+# On a worker: the stop flag of each run that has blocks there.
+_stop_flags: "weakref.WeakValueDictionary[str, np.ndarray]" = weakref.WeakValueDictionary()
+
+
+class _Job:
+    """What all blocks of a run share. Each worker holds one copy."""
+
+    def __init__(self, name: str, work: Work, shared: Any) -> None:
+        self.name, self.work, self.shared = name, work, shared
+        self.stop = _stop_flags.setdefault(name, np.zeros(1, dtype=np.uint8))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # As one byte string: arrays that Dask sends out of band can arrive unaligned. cloudpickle, which
+        # Dask depends on, also carries an operator defined in a notebook or script.
+        return _unpack, (require("cloudpickle", "dask").dumps((self.name, self.work, self.shared)),)
+
+
+def _unpack(payload: bytes) -> _Job:
+    return _Job(*pickle.loads(payload))
+
+
+def _run_block(block: range, job: _Job) -> Arrays:
+    with one_blas_thread:
+        arrays = job.work(job.shared, block, job.stop)
+    if job.stop[0]:
+        raise InterruptedError("the run was stopped")
+    return arrays
+
+
+def _stop(name: str) -> None:
+    flag = _stop_flags.get(name)
+    if flag is not None:
+        flag[0] = 1
+
+
+def run_on_cluster(work: Work, shared: Any, pending: dict[int, range], client: Any, deliver: Deliver) -> None:
+    """Compute the pending blocks on ``client``'s workers, and deliver each as it finishes."""
+    distributed = require("distributed", "dask")
+    if not isinstance(client, distributed.Client):
+        raise ValueError(f"client must be a dask.distributed.Client, got {type(client).__name__}")
+    pending = dict(pending)
+    losses = 0
+    while pending:
+        job = _Job(f"proxkit-{uuid.uuid4().hex}", work, shared)
+        [remote] = client.scatter([job], broadcast=True, hash=False)
+        keys = [f"{job.name}-{index}" for index in pending]
+        futures = client.map(_run_block, list(pending.values()), key=keys, job=remote)
+        indices = dict(zip(keys, pending, strict=True))
+        try:
+            for future in distributed.as_completed(futures, loop=client.loop):
+                index = indices[future.key]
+                deliver(index, future.result())
+                del pending[index]
+                future.release()
+                losses = 0
+        except CancelledError:
+            # Dask reruns a dead worker's blocks itself, but cancels them all if the data died with it.
+            losses += 1
+            if losses == _MAX_LOSSES:
+                raise
+        finally:
+            for future in [*futures, remote]:
+                future.release()
+            if pending:
+                # A cluster that cannot be reached must not hide the error that ended the run.
+                with suppress(Exception):
+                    client.run(_stop, job.name, on_error="ignore", callback_timeout=GRACE_SECONDS)
