@@ -1,0 +1,190 @@
+"""Spectral clustering of a sparse graph that may be disconnected."""
+
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from proxkit.cluster._assign import attach, merge
+from proxkit.cluster._eigen import lowest_eigenpairs
+from proxkit.cluster._rows import Rows, check_count, check_rows, groups, renumber, row_blocks, unit_rows
+
+_SMALL_SHARE = 0.1  # of the mean cluster size: a smaller component has to earn a cluster
+_MIN_CLUSTER = 5
+_MAX_MERGED = 256
+_KMEANS_STARTS = 20
+_KMEANS_SAMPLE = 20_000
+
+
+def spectral_clustering(
+    affinity: Any, n_clusters: int, *, X: Any = None, random_state: Any = None
+) -> np.ndarray:
+    """Cluster a graph by k-means on the lowest eigenvectors of ``I - D^(-1/2) W D^(-1/2)``.
+
+    Each connected component is solved on its own, so no zero eigenvalue is missed. A graph of exactly
+    ``n_clusters`` components, of five points or more, is split into them. Surplus components are merged, and
+    isolated points and tiny components join a cluster instead of using one up.
+
+    Parameters
+    ----------
+    affinity : sparse matrix or array of shape (n, n)
+        The symmetric, nonnegative weights ``W``.
+    n_clusters : int
+        The number of clusters.
+    X : array or sparse matrix of shape (n, p), optional
+        The data. A component then joins the cluster whose nearby points span it best. Without data only the
+        sizes of the components decide.
+    random_state : int, RandomState or None
+        Seeds k-means. ``None`` is a fixed seed, so the labels are always repeatable.
+
+    Returns
+    -------
+    ndarray of shape (n,)
+        Labels ``0, ..., n_clusters - 1``, in order of first appearance.
+    """
+    return cluster_graph(affinity, n_clusters, None if X is None else check_rows(X), random_state)
+
+
+def cluster_graph(affinity: Any, n_clusters: int, X: Rows | None, random_state: Any) -> np.ndarray:
+    """`spectral_clustering` for checked data, of which only ``X.shape`` and ``X[rows]`` are used."""
+    from sklearn.utils import check_random_state
+
+    W = _normalized(affinity)
+    n = W.shape[0]
+    n_clusters = check_count(n_clusters, "n_clusters", n)
+    rng = check_random_state(0 if random_state is None else random_state)
+    if X is not None and X.shape[0] != n:
+        raise ValueError(f"X has {X.shape[0]} rows, but affinity has {n}")
+    labels = np.full(n, -1)
+    if n_clusters == 1:
+        return labels + 1
+
+    components, members = _components(W)
+    sizes = np.bincount(components)
+    n_large = int((sizes >= max(2, _SMALL_SHARE * n / n_clusters)).sum())
+    if np.count_nonzero(sizes >= _MIN_CLUSTER) == n_clusters and sizes[n_clusters:].sum() < n / 10:
+        n_large = max(n_large, n_clusters)
+    shattered = sizes[:n_large].sum() <= max(n / 2, n_clusters - 1)
+    if shattered and len(members) >= n_clusters:
+        n_large = max(n_clusters, min(_MAX_MERGED, int((sizes > 1).sum()) or n))
+
+    if n_large >= n_clusters:
+        for nodes, label in zip(members, merge(members[:n_large], n_clusters, X), strict=False):
+            labels[nodes] = label
+    else:
+        nodes, embedding = _embed(W, members[:n_clusters], n_large, n_clusters)
+        labels[nodes] = _kmeans(embedding, rng)
+    attach(labels, components, X)
+    return renumber(labels)
+
+
+def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
+    """The number of clusters of a graph, from the largest relative gap in its spectrum.
+
+    With ``e[1] <= e[2] <= ...`` the eigenvalues of the normalized Laplacian, this is the ``k >= 2`` that
+    maximizes ``(e[k+1] - e[k]) / (e[k+1] + e[2k+2] / 10)``, or 1 if no gap reaches 0.2. Components of fewer
+    than five points are left out. The estimate is reliable only for well separated clusters.
+
+    Parameters
+    ----------
+    affinity : sparse matrix or array of shape (n, n)
+        Symmetric, nonnegative weights.
+    max_clusters : int
+        The largest answer.
+
+    Returns
+    -------
+    int
+    """
+    max_clusters = check_count(max_clusters, "max_clusters")
+    W = _normalized(affinity)
+    _, members = _components(W)
+    smallest = max(_MIN_CLUSTER, _SMALL_SHARE * W.shape[0] / max_clusters)
+    members = [nodes for nodes in members if len(nodes) >= smallest] or [m for m in members if len(m) > 1]
+    if not members or len(members) >= max_clusters:
+        return max(1, min(len(members), max_clusters))
+    count = max_clusters + 2
+    spectra = [lowest_eigenpairs(W, nodes, min(count, len(nodes)))[0] for nodes in members]
+    values = np.sort(np.concatenate(spectra))[:count].clip(0)
+    k = np.arange(max(2, len(members)), min(max_clusters, sum(map(len, members)) // 2) + 1)
+    if not len(k):
+        return len(members)
+    scale = values[k] + values[np.minimum(2 * k + 1, len(values) - 1)] / 10 + 1e-12
+    gaps = (values[k] - values[k - 1]) / scale
+    return int(k[gaps.argmax()]) if gaps.max() >= 0.2 else len(members)
+
+
+def _normalized(affinity: Any) -> sp.csr_array:
+    """``D^(-1/2) W D^(-1/2)``, in new arrays and without stored zeros."""
+    W = sp.csr_array(check_rows(affinity, "affinity"), dtype=np.float64, copy=True)
+    if W.shape[0] != W.shape[1]:
+        raise ValueError(f"affinity must be square; its shape is {W.shape}")
+    W.sum_duplicates()
+    if (W.data < 0).any():
+        raise ValueError("affinity has negative entries")
+    W.data /= W.data.max(initial=0) or 1
+    W.data[W.data < 1e-150] = 0  # keeps the products of degrees in range
+    W.eliminate_zeros()
+    if W.nnz < 2**31:
+        W.indices, W.indptr = W.indices.astype(np.int32, copy=False), W.indptr.astype(np.int32, copy=False)
+    # Symmetry is tested on a random vector, which saves the memory of a transpose.
+    probe = np.random.default_rng(0).uniform(1, 2, W.shape[0])
+    if not np.allclose(W @ probe, W.T @ probe, rtol=1e-6, atol=0):
+        raise ValueError("affinity must be symmetric")
+    degrees = W.sum(axis=1)
+    scale = 1 / np.sqrt(np.where(degrees > 0, degrees, 1))
+    for block in row_blocks(W):
+        entries = slice(W.indptr[block.start], W.indptr[block.stop])
+        W.data[entries] *= np.repeat(scale[block], np.diff(W.indptr)[block]) * scale[W.indices[entries]]
+    return W
+
+
+def _components(W: sp.csr_array) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Each node's component and each component's nodes, numbered from the largest."""
+    # On a symmetric graph the strong components are the components, and need no transpose.
+    components = renumber(connected_components(W, connection="strong")[1])
+    components = np.argsort(np.argsort(-np.bincount(components), kind="stable"))[components]
+    return components, groups(components)
+
+
+def _embed(
+    W: sp.csr_array, members: list[np.ndarray], n_large: int, n_clusters: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of the components that get a cluster, and their rows of the chosen eigenvectors.
+
+    A small component competes with the cuts of the large ones as if one of its points were linked elsewhere:
+    its zero eigenvalue counts as ``1 / size``.
+    """
+    costs, vectors = [], []
+    for c, nodes in enumerate(members):
+        values, V = lowest_eigenpairs(W, nodes, min(len(nodes), n_clusters - n_large + (c < n_large)))
+        if c < n_large:
+            values[0] = -np.inf
+        else:
+            values = values + (1 / len(nodes) if len(nodes) > 1 else np.inf)
+        costs.append(values)
+        vectors.append(V)
+    source = np.repeat(np.arange(len(members)), [len(values) for values in costs])
+    shares = np.bincount(source[np.argsort(np.concatenate(costs), kind="stable")[:n_clusters]])
+    used = np.flatnonzero(shares)
+    embedding = scipy.linalg.block_diag(*(vectors[c][:, : shares[c]] for c in used))
+    return np.concatenate([members[c] for c in used]), embedding
+
+
+def _kmeans(embedding: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
+    """The best k-means partition of the normalized rows, from a pivoted start and random ones."""
+    from sklearn.cluster import KMeans
+    from threadpoolctl import threadpool_limits
+
+    n, k = embedding.shape
+    # Pivoting picks k rows that are far from dependent: about one in each cluster, however small.
+    pivots = scipy.linalg.qr(embedding.T, mode="r", pivoting=True)[1][:k]
+    points = unit_rows(embedding)
+    sample = points
+    if n > _KMEANS_SAMPLE:
+        sample = points[np.union1d(pivots, rng.choice(n, _KMEANS_SAMPLE, replace=False))]
+    starts = [KMeans(k, init=points[pivots], n_init=1), KMeans(k, n_init=_KMEANS_STARTS, random_state=rng)]
+    with threadpool_limits(1):  # threads add up in a varying order
+        return min((start.fit(sample) for start in starts), key=lambda fit: fit.inertia_).predict(points)

@@ -1,0 +1,1 @@
+"""Problem definitions and their scikit-learn estimators."""

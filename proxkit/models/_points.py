@@ -1,0 +1,80 @@
+"""The distinct, scaled rows that a graph estimator codes."""
+
+import hashlib
+import tempfile
+
+import numpy as np
+import scipy.sparse as sp
+
+from proxkit.cluster._rows import Rows, dense, peak_scaled, renumber, row_blocks, unit_rows
+
+_IN_MEMORY_BYTES = 1 << 29
+
+
+def fingerprints(X: Rows, normalize: bool) -> np.ndarray:
+    """A 128-bit hash of each row, the same in every storage format.
+
+    With ``normalize``, exact positive multiples of a row share its hash.
+    """
+    digests = bytearray()
+    for block in row_blocks(X):
+        rows = peak_scaled(X[block]) if normalize else X[block].astype(np.float64)
+        rows = sp.csr_array(rows)
+        rows.eliminate_zeros()
+        entries = np.column_stack([rows.indices, rows.data])
+        for start, stop in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
+            digests += hashlib.sha256(entries[start:stop].tobytes()).digest()[:16]
+    return np.frombuffer(digests, dtype="S16")
+
+
+def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The position where each distinct key first occurs, in order, and each key's place among those."""
+    inverse = renumber(keys)
+    return np.unique(inverse, return_index=True)[1], inverse
+
+
+def select(X: Rows, rows: np.ndarray, normalize: bool) -> Rows:
+    """``X[rows]`` as floats, of unit length if ``normalize``.
+
+    ``X`` itself is returned when nothing changes. Otherwise a memory-mapped or very large array is written
+    block by block to a temporary file, so that it is never held in memory.
+    """
+    dtype = np.dtype(np.float32 if X.dtype == np.float32 else np.float64)
+    if len(rows) == X.shape[0] and X.dtype == dtype and not normalize:
+        return X
+    if sp.issparse(X):
+        return (unit_rows(X[rows]) if normalize else X[rows]).astype(dtype)
+    shape = (len(rows), X.shape[1])
+    if _is_mapped(X) or shape[0] * shape[1] * dtype.itemsize > _IN_MEMORY_BYTES:
+        with tempfile.TemporaryFile() as file:  # the mapping outlives the handle
+            out = np.asarray(np.memmap(file, dtype=dtype, mode="w+", shape=shape))
+    else:
+        out = np.empty(shape, dtype)
+    for block in row_blocks(out):
+        out[block] = unit_rows(X[rows[block]]) if normalize else X[rows[block]]
+    return out
+
+
+class Lifted:
+    """Rows ``(x - center, radius)``, made on demand: affine subspaces of ``X`` become linear ones."""
+
+    def __init__(self, X: Rows, like: Rows) -> None:
+        sample = like[:: max(1, like.shape[0] // 1000)].astype(np.float64)
+        self.X = X
+        self.shape = (X.shape[0], X.shape[1] + 1)
+        # Centring would fill in sparse rows.
+        self.center = None if sp.issparse(like) else sample.mean(axis=0)
+        sample = sample if self.center is None else sample - self.center
+        self.radius = float(np.sqrt((sample * sample).sum() / sample.shape[0])) or 1.0
+
+    def __getitem__(self, rows: np.ndarray) -> Rows:
+        last = np.full((len(rows), 1), self.radius)
+        if self.center is None:
+            return sp.hstack([sp.csr_array(self.X[rows]), sp.csr_array(last)], format="csr")
+        return np.hstack([dense(self.X[rows]) - self.center, last])
+
+
+def _is_mapped(X: object) -> bool:
+    while isinstance(X, np.ndarray) and not isinstance(X, np.memmap):
+        X = X.base
+    return isinstance(X, np.memmap)
