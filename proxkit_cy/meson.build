@@ -1,9 +1,16 @@
 # Each name is NAME.pyx, with its types in NAME.pyi.
 modules = [
+  'kernel',
+  'l0',
+  'l1',
 ]
 
 # Modules whose cdef interface, NAME.pxd, others can cimport.
 interfaces = [
+  'kernel',
+  'l1',
+  'selection',
+  'vector',
 ]
 
 checked = get_option('boundscheck').to_string('True', 'False')
@@ -32,4 +39,4 @@ foreach name : interfaces
   py.install_sources(name + '.pxd', subdir: 'proxkit_cy')
 endforeach
 
-py.install_sources('__init__.py', 'py.typed', 'simd.h', subdir: 'proxkit_cy')
+py.install_sources('__init__.py', 'py.typed', 'simd.h', 'l1.h', 'selection.h', subdir: 'proxkit_cy')

@@ -1,5 +1,25 @@
 """The four abstractions, problems, results, certificates and the driver."""
 
+from proxkit.core._certificate import Certificate, certify
+from proxkit.core._linear import LinearMap
+from proxkit.core._problem import Problem
+from proxkit.core._prox import ProxOperator
+from proxkit.core._result import ConvergenceWarning, Result
+from proxkit.core._smooth import SmoothTerm
+from proxkit.core._solver import Sieve, Solver, State
+from proxkit.core._types import Array
 
-class ConvergenceWarning(UserWarning):
-    """A run stopped before its certificate met the tolerance."""
+__all__ = [
+    "Array",
+    "Certificate",
+    "ConvergenceWarning",
+    "LinearMap",
+    "Problem",
+    "ProxOperator",
+    "Result",
+    "Sieve",
+    "SmoothTerm",
+    "Solver",
+    "State",
+    "certify",
+]

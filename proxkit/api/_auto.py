@@ -1,0 +1,80 @@
+"""Which solver and sieve run: the rule for ``"auto"``, and the lookup of names."""
+
+from collections.abc import Callable
+
+from proxkit import sieves, solvers
+from proxkit.core import Problem, Sieve, Solver
+
+# Below this many rows, a sieve's bookkeeping costs more than it saves.
+_WORTH_SIEVING = 100
+
+
+def automatic_solver(problem: Problem) -> Solver:
+    """The first solver that fits, from the most specialised to the most general."""
+    preferred: list[Solver] = [solvers.FISTA() if problem.convex else solvers.PGD(), solvers.ADMM()]
+    return next((solver for solver in preferred if solver.missing(problem) is None), preferred[-1])
+
+
+def automatic_sieve(problem: Problem) -> Sieve | None:
+    """Sieve large convex problems whose penalty makes zeros."""
+    sieve = sieves.AdaptiveSieve()
+    if not (problem.convex and problem.penalty.sparsifying and problem.lam > 0):
+        return None
+    if problem.dual_shape[0] < _WORTH_SIEVING or sieve.missing(problem):
+        return None
+    # Without a design matrix a full iteration is as cheap as the sieve's own check.
+    return None if problem.operator is None and problem.smooth.split()[1] is None else sieve
+
+
+def _solver_classes() -> dict[str, type[Solver]]:
+    found = {name.lower(): getattr(solvers, name) for name in solvers.__all__}
+    return {name: kind for name, kind in found.items() if isinstance(kind, type) and issubclass(kind, Solver)}
+
+
+def named_solver(solver: Solver | str) -> Solver | None:
+    """The solver that an argument stands for; None for ``"auto"``."""
+    if isinstance(solver, Solver):
+        return solver
+    if solver == "auto":
+        return None
+    classes = _solver_classes()
+    if not isinstance(solver, str) or (kind := classes.get(solver.lower().replace("_", ""))) is None:
+        names = ", ".join(map(repr, ["auto", *classes]))
+        raise ValueError(f"solver must be a Solver instance or one of {names}, got {solver!r}")
+    return kind()
+
+
+def solver_rule(solver: Solver | str) -> Callable[[Problem], Solver]:
+    """A function that gives the solver for a problem, full or reduced, or says why it does not fit."""
+    named = named_solver(solver)
+
+    def choose(problem: Problem) -> Solver:
+        chosen = named or automatic_solver(problem)
+        if (lack := chosen.missing(problem)) is not None:
+            fitting = [
+                kind.__name__ for kind in _solver_classes().values() if kind().missing(problem) is None
+            ]
+            advice = f"These fit: {', '.join(fitting)}." if fitting else "No built-in solver fits."
+            raise ValueError(f"solver {type(chosen).__name__} needs {lack}. {advice}")
+        return chosen
+
+    return choose
+
+
+def named_sieve(sieve: Sieve | str | None) -> Sieve | None:
+    """The sieve that an argument other than ``"auto"`` stands for."""
+    if sieve is None or isinstance(sieve, Sieve):
+        return sieve
+    classes = {name.removesuffix("Sieve").lower(): getattr(sieves, name) for name in sieves.__all__}
+    if not isinstance(sieve, str) or sieve not in classes:
+        names = ", ".join(map(repr, ["auto", *classes]))
+        raise ValueError(f"sieve must be a Sieve instance, None or one of {names}, got {sieve!r}")
+    return classes[sieve]()
+
+
+def choose_sieve(sieve: Sieve | str | None, problem: Problem) -> Sieve | None:
+    """The sieve for ``problem``, or an error that says why it does not fit."""
+    chosen = automatic_sieve(problem) if sieve == "auto" else named_sieve(sieve)
+    if chosen is not None and (lack := chosen.missing(problem)) is not None:
+        raise ValueError(f"sieve {type(chosen).__name__} needs {lack}. Pass sieve=None to solve directly.")
+    return chosen

@@ -1,0 +1,59 @@
+"""``solve_path``: one problem at many weights."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from proxkit.api._auto import choose_sieve
+from proxkit.api._solve import MAX_ITER, TOL, describe_failure, first_state, make_driver
+from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver
+from proxkit.core._validation import as_number, as_weights
+
+
+def solve_path(
+    problem: Problem,
+    lams: Any,
+    *,
+    solver: Solver | str = "auto",
+    sieve: Sieve | str | None = "auto",
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    x0: Any = None,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    verbose: bool = False,
+) -> list[Result]:
+    """Solve ``problem`` at each of ``lams``, each from the solution at its neighbour.
+
+    ``lams`` may come in any order, and the results are in that order. The options are those of ``solve``.
+    ``max_iter`` holds for each point, and ``time_limit`` for the whole path.
+    """
+    lams = as_weights(lams, "lams")
+    if lams.ndim != 1:
+        raise ValueError(f"lams must be a sequence of numbers, but its shape is {lams.shape}")
+    tol = as_number(tol, "tol")
+    driver = make_driver(solver, max_iter, time_limit, callback)
+    state = first_state(problem, x0)
+    order: Any = np.argsort(-lams, kind="stable")
+    if verbose:
+        from tqdm.auto import tqdm
+
+        order = tqdm(order, desc="path", unit="lam")
+
+    results: dict[int, Result] = {}
+    for index in order:
+        point = problem.with_lam(lams[index])
+        result = results[index] = driver.run(point, state, tol, choose_sieve(sieve, point))
+        assert result._state is not None
+        if result.status != "diverged":
+            state = replace(result._state, dual=result.dual, certificate=None, size=None)
+        result._state = None
+
+    path = [results[index] for index in range(len(lams))]
+    if failed := [result for result in path if not result.converged]:
+        message = f"{len(failed)} of {len(path)} points did not converge. At lam={failed[0].lam:g}, "
+        warnings.warn(message + describe_failure(failed[0], tol), ConvergenceWarning, stacklevel=2)
+    return path

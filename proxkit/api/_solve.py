@@ -1,0 +1,134 @@
+"""``solve``: one problem."""
+
+import math
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from proxkit.api._auto import choose_sieve, solver_rule
+from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
+from proxkit.core._driver import Driver
+from proxkit.core._validation import as_array, as_integer, as_number
+
+TOL = 1e-6
+MAX_ITER = 100_000
+
+
+def solve(
+    problem: Problem,
+    *,
+    solver: Solver | str = "auto",
+    sieve: Sieve | str | None = "auto",
+    tol: float = TOL,
+    max_iter: int = MAX_ITER,
+    x0: Any = None,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    verbose: bool = False,
+) -> Result:
+    """Minimize ``f(x) + lam * g(Bx)``, in float64.
+
+    Parameters
+    ----------
+    problem : Problem
+        What to solve.
+    solver : Solver or str
+        A solver, its name (``"fista"``), or ``"auto"``.
+    sieve : Sieve, str or None
+        A sieve, its name (``"adaptive"``), ``"auto"``, or None to solve directly.
+    tol : float
+        Stop once the objective is proved within this share of the optimum. Where no dual bound is known,
+        stop once the relative KKT residual is this small.
+    max_iter : int
+        The most iterations, over all rounds of a sieve.
+    x0 : array or Result, optional
+        Where to start; zero by default. A result also passes on its dual and its step.
+    time_limit : float, optional
+        The most seconds.
+    callback : callable, optional
+        Gets the result so far after each iteration, or each round of a sieve. A true value stops the run.
+    verbose : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    Result
+        If its ``converged`` is false, a ``ConvergenceWarning`` was issued too.
+    """
+    tol = as_number(tol, "tol")
+    driver = make_driver(solver, max_iter, time_limit, callback)
+    start = first_state(problem, x0)
+    with _progress(driver, tol, verbose):
+        result = driver.run(problem, start, tol, choose_sieve(sieve, problem))
+    if not result.converged:
+        warnings.warn(describe_failure(result, tol), ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def make_driver(
+    solver: Solver | str,
+    max_iter: int,
+    time_limit: float | None = None,
+    callback: Callable[[Result], Any] | None = None,
+) -> Driver:
+    """A driver for validated options. Its clock starts now."""
+    if callback is not None and not callable(callback):
+        raise ValueError(f"callback must be callable, got {callback!r}")
+    seconds = math.inf if time_limit is None else as_number(time_limit, "time_limit")
+    max_iter = as_integer(max_iter, "max_iter", low=1)
+    return Driver(solver_rule(solver), max_iter, time.perf_counter() + seconds, callback)
+
+
+def first_state(problem: Problem, x0: Any) -> State:
+    """The state that ``x0`` stands for."""
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {problem!r}")
+    if x0 is None:
+        return State(np.zeros(problem.shape))
+    x = as_array(x0.x if isinstance(x0, Result) else x0, "x0").copy()
+    if x.shape != problem.shape:
+        raise ValueError(f"x0 has shape {x.shape}, but the problem's x has shape {problem.shape}")
+    if not isinstance(x0, Result) or np.shape(x0.dual) != problem.dual_shape:
+        return State(x)
+    last = x0._state
+    # The caller may have changed the result's arrays, and the solver's memory describes the old ones.
+    return State(x, np.array(x0.dual), step=None if last is None else last.step)
+
+
+def describe_failure(result: Result, tol: float) -> str:
+    """Why a run did not converge, and what to try."""
+    advice = {
+        "max_iter": "it reached max_iter; raise it or try another solver",
+        "time_limit": "it reached time_limit",
+        "callback": "the callback stopped it",
+        "diverged": "the iterates are no longer finite; try a smaller step or backtracking",
+        "stalled": "it made no more progress; tol may be beyond float64 on this problem",
+    }[result.status]
+    return (
+        f"{result.method} did not converge to tol={tol:g}: {advice}. "
+        f"After {result.n_iter} iterations: {result.certificate}."
+    )
+
+
+@contextmanager
+def _progress(driver: Driver, tol: float, verbose: bool) -> Iterator[None]:
+    """A bar that fills as the error falls to ``tol``, on a log scale: linear convergence looks steady."""
+    if not verbose:
+        yield
+        return
+    from tqdm.auto import tqdm
+
+    digits = -math.log10(min(max(tol, 1e-16), 0.1))
+    with tqdm(total=100, desc="solve", bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}") as bar:
+
+        def report(n_iter: int, error: float) -> None:
+            done = -math.log10(max(error, 1e-300)) / digits if error < 1 else 0.0
+            bar.set_postfix_str(f"iteration {n_iter}, error {error:.1e}", refresh=False)
+            bar.update(max(min(int(100 * done), 100) - bar.n, 0))
+
+        driver.report = report
+        yield

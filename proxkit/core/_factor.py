@@ -1,0 +1,27 @@
+"""Factorizations of symmetric positive definite matrices."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from proxkit.core._numeric import dense
+from proxkit.core._types import Array, Matrix
+
+
+def factorize(matrix: Matrix) -> Callable[[Array], Array]:
+    """A function that solves ``matrix @ x = b``. Raises ``LinAlgError`` if the matrix is singular."""
+    size = matrix.shape[0]
+    if sparse.issparse(matrix) and size > 100 and matrix.nnz < size * size / 8:
+        try:
+            return splu(
+                sparse.csc_array(matrix),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                options={"SymmetricMode": True},
+            ).solve
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from error
+    factor = linalg.cholesky(dense(matrix), check_finite=False)
+    return lambda b: linalg.lapack.dpotrs(factor, b)[0]

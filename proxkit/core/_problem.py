@@ -1,0 +1,119 @@
+"""The problem ``f(x) + lam * g(Bx)``."""
+
+import copy
+import math
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._linear import LinearMap, as_linear_map
+from proxkit.core._numeric import norm
+from proxkit.core._prox import ProxOperator
+from proxkit.core._smooth import SmoothTerm
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_number
+
+
+class Problem:
+    """``minimize f(x) + lam * g(Bx)``.
+
+    Parameters
+    ----------
+    smooth : SmoothTerm
+        ``f``.
+    penalty : ProxOperator
+        ``g``.
+    operator : LinearMap, array, sparse matrix or LinearOperator, optional
+        ``B``. None is the identity.
+    lam : float
+        The penalty's weight. Zero removes ``g``, also where it is a constraint.
+    shape : tuple of int, optional
+        The shape of ``x``, where neither ``smooth`` nor ``operator`` gives it.
+    """
+
+    def __init__(
+        self,
+        smooth: SmoothTerm,
+        penalty: ProxOperator,
+        *,
+        operator: Any = None,
+        lam: float = 1.0,
+        shape: Shape | None = None,
+    ) -> None:
+        if not isinstance(smooth, SmoothTerm):
+            raise ValueError(f"smooth must be a SmoothTerm, got {smooth!r}")
+        if not isinstance(penalty, ProxOperator):
+            raise ValueError(f"penalty must be a ProxOperator, got {penalty!r}")
+        self.smooth, self.penalty = smooth, penalty
+        self.operator: LinearMap | None = None if operator is None else as_linear_map(operator, "operator")
+        self.lam = as_number(lam, "lam")
+        self.shape = _variable_shape(smooth, self.operator, shape)
+        # What does not depend on lam, shared by the problems of a path.
+        self._cache: dict[str, Any] = {}
+
+    @property
+    def convex(self) -> bool:
+        """Whether both terms are convex."""
+        return self.smooth.convex and (self.penalty.convex or self.lam == 0)
+
+    @property
+    def dual_shape(self) -> Shape:
+        """The shape of ``Bx`` and of the dual variable."""
+        return self.shape if self.operator is None else (self.operator.shape[0], *self.shape[1:])
+
+    def with_lam(self, lam: float) -> "Problem":
+        """The same problem at another ``lam``."""
+        other = copy.copy(self)
+        other.lam = as_number(lam, "lam")
+        return other
+
+    def apply(self, x: Array) -> Array:
+        """``B x``."""
+        return x if self.operator is None else self.operator.apply(x)
+
+    def adjoint(self, z: Array) -> Array:
+        """``B' z``."""
+        return z if self.operator is None else self.operator.adjoint(z)
+
+    def penalty_value(self, y: Array) -> float:
+        """``lam * g(y)``."""
+        return self.lam * float(self.penalty(y)) if self.lam else 0.0
+
+    def prox(self, y: Array, step: float) -> Array:
+        """The prox of ``lam * g``."""
+        return self.penalty.prox(y, step * self.lam) if self.lam else y
+
+    def objective(self, x: Array) -> float:
+        """``f(x) + lam * g(Bx)``."""
+        return float(self.smooth(x)) + self.penalty_value(self.apply(x))
+
+    def _gradient_scale(self) -> float:
+        """A size for gradients in the data's own units: the one at zero, unless that vanishes."""
+        if "gradient_scale" not in self._cache:
+            with np.errstate(all="ignore"):
+                scale = norm(self.smooth.gradient(np.zeros(self.shape)))
+                if not 0 < scale < math.inf:
+                    scale = norm(self.smooth.gradient(np.random.default_rng(0).random(self.shape)))
+            self._cache["gradient_scale"] = scale if math.isfinite(scale) else 0.0
+        return self._cache["gradient_scale"]
+
+    def __repr__(self) -> str:
+        operator = "" if self.operator is None else f", operator={type(self.operator).__name__}"
+        smooth = type(self.smooth).__name__
+        return f"Problem({smooth}, {self.penalty!r}{operator}, lam={self.lam:g}, shape={self.shape})"
+
+
+def _variable_shape(smooth: SmoothTerm, operator: LinearMap | None, shape: Shape | None) -> Shape:
+    if shape is not None:
+        shape = tuple(int(size) for size in np.atleast_1d(shape))
+        if smooth.shape is not None and shape != tuple(smooth.shape):
+            raise ValueError(f"shape is {shape}, but the smooth term takes x of shape {smooth.shape}")
+    elif smooth.shape is not None:
+        shape = tuple(smooth.shape)
+    elif operator is not None:
+        shape = (operator.shape[1],)
+    else:
+        raise ValueError("the shape of x is unknown: pass shape=, or set shape on the smooth term")
+    if operator is not None and operator.shape[1] != shape[0]:
+        raise ValueError(f"operator has {operator.shape[1]} columns, but x has {shape[0]} rows")
+    return shape

@@ -1,0 +1,110 @@
+"""The nonsmooth part of a problem."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from proxkit.core._linear import Selection
+from proxkit.core._types import Array, Shape
+
+
+class ProxOperator(ABC):
+    """A penalty or constraint ``g``, known by its value and its proximal map.
+
+    A subclass defines ``__call__`` and ``prox``, and neither may change its input. The other
+    methods are optional: one that returns None is not offered, and solvers do without it.
+
+    Attributes
+    ----------
+    convex : bool
+        ``g`` is convex. Only then can a result certify a global minimum.
+    separable : bool
+        ``g`` is a sum of functions of single entries.
+    symmetric : bool
+        ``g`` takes vectors of any length, and neither reordering entries nor appending zeros changes it.
+    sparsifying : bool
+        The prox tends to return exact zeros, so a sieve is worth trying.
+    """
+
+    convex: bool = False
+    separable: bool = False
+    symmetric: bool = False
+    sparsifying: bool = False
+
+    @abstractmethod
+    def __call__(self, x: Array) -> float:
+        """``g(x)``; infinity outside a constraint."""
+
+    @abstractmethod
+    def prox(self, x: Array, step: float) -> Array:
+        """``argmin_u g(u) + |u - x|^2 / (2 step)``."""
+
+    def conjugate(self, z: Array) -> float | None:
+        """``g*(z) = sup_x <z, x> - g(x)``. With it, results report a duality gap."""
+        return None
+
+    def dual_scale(self, z: Array) -> float:
+        """The largest ``s <= 1`` with ``g*(s z)`` finite; for a norm, ``1 / max(1, dual norm of z)``."""
+        return 1.0
+
+    def prox_conjugate(self, z: Array, step: float) -> Array | None:
+        """The prox of ``g*``, where it is written independently of ``prox``."""
+        return None
+
+    def jacobian(self, x: Array, step: float) -> Callable[[Array], Array] | None:
+        """A generalized Jacobian of ``prox(., step)`` at ``x``, as a function of a direction."""
+        return None
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
+        """The subgradient of ``g`` at ``x`` that is nearest to ``z``."""
+        return None
+
+    def groups(self, shape: Shape) -> Array | None:
+        """Labels 0, 1, ... for the rows of ``x`` such that ``g`` is a sum over groups of equal label.
+
+        A sieve frees or fixes a group as a whole. None means row by row.
+        """
+        return None
+
+    def restrict(self, keep: Array, shape: Shape) -> "ProxOperator":
+        """``g`` as a function of ``x[keep]``, with the other rows of an ``x`` of this shape held at zero.
+
+        ``keep`` holds increasing row numbers. The default is exact for symmetric operators on vectors,
+        for separable ones and for whole groups. A sieve checks its answer, so it survives the rest.
+        """
+        if self.symmetric and len(shape) == 1:
+            return self
+        return Embedded(self, Selection(keep, shape[0]))
+
+    def __repr__(self) -> str:
+        shown = (
+            f"{name}={f'<array {value.shape}>' if isinstance(value, np.ndarray) else repr(value)}"
+            for name, value in vars(self).items()
+            if not name.startswith("_") and value is not None and not hasattr(type(self), name)
+        )
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Embedded(ProxOperator):
+    """Pads its input with zero rows and calls the full operator."""
+
+    def __init__(self, full: ProxOperator, selection: Selection) -> None:
+        self.full, self._selection = full, selection
+        self.convex, self.separable = full.convex, full.separable
+
+    def __call__(self, x: Array) -> float:
+        return self.full(self._selection.apply(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        return self._selection.adjoint(self.full.prox(self._selection.apply(x), step))
+
+    def jacobian(self, x: Array, step: float) -> Callable[[Array], Array] | None:
+        jacobian = self.full.jacobian(self._selection.apply(x), step)
+        if jacobian is None:
+            return None
+        return lambda direction: self._selection.adjoint(jacobian(self._selection.apply(direction)))
+
+    def groups(self, shape: Shape) -> Array | None:
+        labels = self.full.groups((self._selection.shape[0], *shape[1:]))
+        return None if labels is None else np.unique(labels[self._selection.keep], return_inverse=True)[1]

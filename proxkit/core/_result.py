@@ -1,0 +1,96 @@
+"""An answer with its evidence."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from proxkit.core._solver import State
+
+
+class ConvergenceWarning(UserWarning):
+    """A run stopped before its certificate met the tolerance."""
+
+
+class Record(NamedTuple):
+    """One entry of ``Result.history``."""
+
+    n_iter: int
+    seconds: float
+    objective: float
+    gap: float | None
+    kkt: float
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class Result:
+    """The outcome of a run. Every figure is that of the full problem at ``x``.
+
+    Attributes
+    ----------
+    x : array
+        The last iterate.
+    dual : array
+        ``z``, with the sign of ``grad f(x) + B' z = 0``.
+    objective : float
+        ``f(x) + lam * g(Bx)``.
+    gap : float or None
+        ``(P - D) / (1 + |P| + |D|)``, or None where no dual bound is known.
+    kkt : float
+        The relative residual of the optimality conditions; if not ``convex``, of stationarity.
+    converged : bool
+        Whether the certificate met ``tol``.
+    convex : bool
+        Whether the problem is convex, so that the certificate speaks of the global minimum.
+    status : str
+        ``"converged"``, ``"max_iter"``, ``"time_limit"``, ``"callback"``, ``"stalled"`` or ``"diverged"``;
+        ``"running"`` inside a callback.
+    n_iter : int
+        The solver's iterations, over all rounds of a sieve.
+    seconds : float
+        Wall time.
+    lam : float
+        The penalty's weight.
+    method : str
+        The solver and the sieve that ran.
+    history : list of Record
+        ``n_iter``, ``seconds``, ``objective``, ``gap`` and ``kkt`` at each certificate.
+    reduced_sizes : list of int
+        The size of each problem that a sieve gave to the solver.
+    """
+
+    x: Any
+    dual: Any
+    objective: float
+    gap: float | None
+    kkt: float
+    converged: bool
+    convex: bool
+    status: str
+    n_iter: int
+    seconds: float
+    lam: float
+    method: str
+    history: list[Record] = field(default_factory=list)
+    reduced_sizes: list[int] = field(default_factory=list)
+    _state: State | None = None
+
+    @property
+    def n_rounds(self) -> int:
+        """The sieve's rounds; zero without one."""
+        return len(self.reduced_sizes)
+
+    @property
+    def certificate(self) -> str:
+        """The evidence, in words."""
+        if not self.convex:
+            return f"stationarity residual {self.kkt:.1e} (nonconvex: not a global optimum's certificate)"
+        return f"KKT residual {self.kkt:.1e}" if self.gap is None else f"duality gap {self.gap:.1e}"
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result {self.status}: objective {self.objective:.9g}, {self.certificate}, "
+            f"{self.n_iter} iterations of {self.method}>"
+        )
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A solver's memory may hold factorizations, which do not pickle.
+        return {**vars(self), "_state": None}

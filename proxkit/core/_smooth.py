@@ -1,0 +1,130 @@
+"""The smooth part of a problem, and its composition with a linear map."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from proxkit.core._linear import LinearMap
+from proxkit.core._numeric import inner
+from proxkit.core._types import Array, Matrix, Shape
+
+
+class SmoothTerm(ABC):
+    """A differentiable function ``f``.
+
+    A subclass defines ``__call__`` and ``gradient`` and sets ``shape``. The rest is optional: a method
+    that returns None is not offered, and solvers do without it.
+
+    Attributes
+    ----------
+    shape : tuple of int or None
+        The shape of ``x``. If it is None, give ``Problem`` the shape.
+    convex : bool
+        ``f`` is convex.
+    quadratic : bool
+        The Hessian does not depend on ``x``.
+    strong_convexity : float
+        A lower bound on the Hessian's eigenvalues. If positive, it gives a duality gap for every ``B``.
+    lower_bound : float
+        A number that ``f`` never goes below. If finite, it gives a duality gap where ``B`` is the identity.
+    """
+
+    shape: Shape | None = None
+    convex: bool = True
+    quadratic: bool = False
+    strong_convexity: float = 0.0
+    lower_bound: float = -math.inf
+
+    @abstractmethod
+    def __call__(self, x: Array) -> float:
+        """``f(x)``."""
+
+    @abstractmethod
+    def gradient(self, x: Array) -> Array:
+        """The gradient of ``f`` at ``x``."""
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        """Both at once; override it where they share work."""
+        return self(x), self.gradient(x)
+
+    @property
+    def lipschitz(self) -> float | None:
+        """A Lipschitz constant of the gradient."""
+        return None
+
+    def hessian(self, x: Array) -> Matrix | None:
+        """The Hessian at ``x``, dense or sparse. For a matrix ``x`` it is that of each column."""
+        return None
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
+        """The Hessian at ``x`` as a function of a direction."""
+        hessian = self.hessian(x)
+        if hessian is not None:
+            return lambda direction: hessian @ direction
+        if self.quadratic:
+            at_zero = self.gradient(np.zeros_like(x))
+            return lambda direction: self.gradient(direction) - at_zero
+        return None
+
+    def prox(self, x: Array, step: float) -> Array | None:
+        """``argmin_u f(u) + |u - x|^2 / (2 step)``."""
+        return None
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        """``f(x) + f*(v) - <v, x>``, or an upper bound on it: the smooth term's share of a duality gap."""
+        if self.strong_convexity <= 0:
+            return None
+        residual = self.gradient(x) - v
+        return inner(residual, residual) / (2 * self.strong_convexity)
+
+    def split(self) -> "tuple[SmoothTerm, LinearMap | None]":
+        """``(h, A)`` with ``f(x) = h(A x)``, so that solvers can reuse ``A x``. None is the identity."""
+        return self, None
+
+    def compose(self, operator: LinearMap) -> "SmoothTerm":
+        """The term ``u -> f(operator @ u)``. Sieves build their reduced problems with it."""
+        return Composed(self, operator)
+
+
+class Composed(SmoothTerm):
+    """``f(x) = outer(operator @ x)``."""
+
+    def __init__(self, outer: SmoothTerm, operator: LinearMap) -> None:
+        self.outer, self.operator = outer, operator
+        self.shape = (operator.shape[1], *(outer.shape or ())[1:])
+        self.convex, self.quadratic, self.lower_bound = outer.convex, outer.quadratic, outer.lower_bound
+
+    def __call__(self, x: Array) -> float:
+        return self.outer(self.operator.apply(x))
+
+    def gradient(self, x: Array) -> Array:
+        return self.operator.adjoint(self.outer.gradient(self.operator.apply(x)))
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.outer.value_and_gradient(self.operator.apply(x))
+        return value, self.operator.adjoint(gradient)
+
+    @property
+    def lipschitz(self) -> float | None:
+        outer = self.outer.lipschitz
+        return None if outer is None else outer * self.operator.norm**2
+
+    def hessian(self, x: Array) -> Matrix | None:
+        matrix = self.operator.matrix()
+        if matrix is None or (outer := self.outer.hessian(self.operator.apply(x))) is None:
+            return None
+        return matrix.T @ (outer @ matrix)
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
+        outer = self.outer.hessian_product(self.operator.apply(x))
+        if outer is None:
+            return None
+        return lambda direction: self.operator.adjoint(outer(self.operator.apply(direction)))
+
+    def split(self) -> tuple[SmoothTerm, LinearMap | None]:
+        return self.outer, self.operator
+
+    def compose(self, operator: LinearMap) -> SmoothTerm:
+        return self.outer.compose(self.operator.compose(operator))

@@ -1,0 +1,89 @@
+"""What iterates: solvers, sieves, and the state that they hand to the driver."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+from proxkit.core._certificate import Certificate
+from proxkit.core._problem import Problem
+from proxkit.core._types import Array
+
+
+@dataclass(eq=False)
+class State:
+    """An iterate. Its arrays are not written to once it is yielded.
+
+    Attributes
+    ----------
+    x : array
+        The primal point. Where ``B`` is the identity, yield the prox's output: it is feasible and sparse.
+    dual : array, optional
+        ``z`` with ``grad f(x) + B' z = 0`` at the optimum. Required where ``B`` is not the identity.
+    y : array, optional
+        The prox's output, which stands for ``Bx`` and has exact zeros.
+    step : float, optional
+        The prox step, at which a nonconvex problem's stationarity is measured.
+    n_iter : int
+        The iterations since the last state.
+    size : int, optional
+        From a sieve: the number of rows of the reduced variable.
+    memory : dict
+        What a later warm start may reuse. Whoever reads an entry checks that it still applies.
+    certificate : Certificate, optional
+        The outcome of ``certify`` on this state, if it is already known.
+    """
+
+    x: Array
+    dual: Array | None = None
+    y: Array | None = None
+    step: float | None = None
+    n_iter: int = 1
+    size: int | None = None
+    memory: dict[str, Any] = field(default_factory=dict)
+    certificate: Certificate | None = None
+
+
+class Solver(ABC):
+    """An algorithm, written as a generator of states. The driver decides when to stop.
+
+    Attributes
+    ----------
+    check_every : int
+        How many states go by between two certificates.
+    """
+
+    check_every: int = 10
+
+    def missing(self, problem: Problem) -> str | None:
+        """What ``problem`` lacks for this solver, to follow "needs"; None if it fits."""
+        return None
+
+    @abstractmethod
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        """Yield ever better states, beginning after ``start``. ``tol`` is a hint for inner accuracy."""
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+#: ``solve(reduced_problem, start, tol)``: the chosen solver's last state, with its certificate.
+InnerSolve: TypeAlias = Callable[[Problem, State, float], State]
+
+
+class Sieve(ABC):
+    """Guesses where ``Bx`` is zero and has a solver work on what is left.
+
+    It yields a state of the full problem after each round, and the driver certifies each.
+    """
+
+    def missing(self, problem: Problem) -> str | None:
+        """What ``problem`` lacks for this sieve, to follow "needs"; None if it fits."""
+        return None
+
+    @abstractmethod
+    def iterate(self, problem: Problem, start: State, solve: InnerSolve, tol: float) -> Iterator[State]:
+        """Yield a state per round. ``solve(reduced, start, tol)`` runs the solver and returns a state."""
+
+    __repr__ = Solver.__repr__

@@ -1,0 +1,88 @@
+"""Checks of user input. Every error names the argument."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core._types import Array, Matrix
+
+
+def as_array(value: Any, name: str, *, ndim: tuple[int, ...] | None = None, finite: bool = True) -> Array:
+    """``value`` as a real float64 array. It may share the caller's memory, so never write to it."""
+    if sparse.issparse(value):
+        value = value.toarray()
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind != "c":
+            array = array.astype(np.float64, copy=False)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from error
+    if array.dtype.kind == "c":
+        raise ValueError(f"{name} must be real, but it has complex values")
+    if ndim is not None and array.ndim not in ndim:
+        wanted = " or ".join(map(str, ndim))
+        raise ValueError(f"{name} must have {wanted} dimensions, but its shape is {array.shape}")
+    # Unlike isfinite, min and max need no temporary the size of the data.
+    if array.size and not (math.isfinite(low := array.min()) and math.isfinite(array.max())):
+        if math.isnan(low):
+            raise ValueError(f"{name} contains NaN")
+        if finite:
+            raise ValueError(f"{name} contains infinity")
+    return array
+
+
+def as_matrix(value: Any, name: str) -> Matrix:
+    """``value`` as a finite, nonempty float64 matrix: dense, or sparse in CSR or CSC form."""
+    if sparse.issparse(value) and value.ndim == 2:
+        matrix = sparse.csc_array(value) if value.format == "csc" else sparse.csr_array(value)
+        as_array(matrix.data, name)
+        matrix = matrix.astype(np.float64, copy=False)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+    else:
+        matrix = as_array(value, name, ndim=(2,))
+    if 0 in matrix.shape:
+        raise ValueError(f"{name} is empty: its shape is {matrix.shape}")
+    return matrix
+
+
+def as_weights(value: Any, name: str) -> Array:
+    """A private copy of finite, nonnegative weights."""
+    weights = as_array(value, name).copy()
+    if (weights < 0).any():
+        raise ValueError(f"{name} must not be negative, but it contains {weights.min():g}")
+    return weights
+
+
+def as_number(value: Any, name: str, *, positive: bool = False) -> float:
+    """``value`` as a finite float that is at least zero, or above zero if ``positive``."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if not isinstance(value, (float, Real)) or not 0 <= float(value) < math.inf or (positive and value == 0):
+        kind = "positive" if positive else "nonnegative"
+        raise ValueError(f"{name} must be a finite {kind} number, got {value!r}")
+    return float(value)
+
+
+def as_integer(value: Any, name: str, *, low: int = 0, high: int | None = None) -> int:
+    """``value`` as an int from ``low`` to ``high``, both included."""
+    if (
+        not isinstance(value, Integral)
+        or isinstance(value, bool)
+        or int(value) < low
+        or (high is not None and int(value) > high)
+    ):
+        bounds = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise ValueError(f"{name} must be an integer {bounds}, got {value!r}")
+    return int(value)
+
+
+def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
+    """``value``, which must be one of ``choices``."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value

@@ -1,0 +1,129 @@
+"""The Python side of a compiled operator: shapes, dtypes, weights and forced zeros."""
+
+import copy
+import math
+from abc import abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_number
+from proxkit_cy.kernel import Kernel
+
+
+def as_input(x: Any) -> Array:
+    """An operator's input as an array of real numbers. NaN is let through: a scan would double the cost."""
+    x = np.asarray(x)
+    if x.dtype.kind not in "fiub":
+        raise ValueError(f"x must hold real numbers, but its dtype is {x.dtype}")
+    return x
+
+
+def like_input(out: Array, x: Array) -> Array:
+    """float32 for float32 input, and float64 for all other input."""
+    return out.astype(np.float32) if x.dtype == np.float32 else out
+
+
+def as_zero(zero: Any) -> Array | None:
+    """The ``zero`` option: None, a row, or a row for each column (-1 for none)."""
+    if zero is None:
+        return None
+    zero = np.asarray(zero)
+    if zero.dtype.kind not in "iu" or zero.ndim > 1 or (zero < -1).any():
+        raise ValueError(f"zero must be a row number, or one for each column, got {zero!r}")
+    return zero.astype(np.intp)
+
+
+class Compiled(ProxOperator):
+    """An operator whose work is done by a ``Kernel``.
+
+    It acts on each column of a matrix, or with ``_columnwise = False`` on all entries as one vector.
+    ``weights`` is the kernel's parameter for each entry: a number, one for each row, or one for each entry.
+    """
+
+    weights: Array | None = None
+    zero: Array | None = None
+    _columnwise = True
+
+    @abstractmethod
+    def _build(self) -> Kernel:
+        """Make the kernel."""
+
+    @cached_property
+    def _kernel(self) -> Kernel:
+        return self._build()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+
+    def _by_column(self, x: Array) -> bool:
+        return x.ndim > 1 and self._columnwise and (self.zero is not None or not self.separable)
+
+    def _rows(self, x: Array) -> Array:
+        """``x`` as the kernel wants it: a contiguous row for each vector."""
+        if self._by_column(x):
+            return np.ascontiguousarray(x.reshape(len(x), math.prod(x.shape[1:])).T, np.float64)
+        return np.ascontiguousarray(x, np.float64).reshape(1, -1)
+
+    def _entry_weights(self, shape: Shape) -> Array | None:
+        """``weights``, broadcast to an input of this shape."""
+        weights = self.weights
+        if weights is None or weights.shape == shape:
+            return weights
+        if weights.shape != shape[: weights.ndim]:
+            raise ValueError(f"weights has shape {weights.shape}, but x has shape {shape}")
+        return np.broadcast_to(weights.reshape(weights.shape + (1,) * (len(shape) - weights.ndim)), shape)
+
+    def _options(self, x: Array) -> tuple[Array | None, Array | None]:
+        """The kernel's ``weights`` and ``zero`` for this input."""
+        weights, zero = self._entry_weights(x.shape), self.zero
+        if weights is not None:
+            shared = self._by_column(x) and x.ndim == 2 and weights.strides[1] == 0
+            weights = self._rows(weights[:, :1] if shared else weights)
+        if zero is not None and zero.ndim == 0:
+            zero = np.full(math.prod(x.shape[1:]), zero)
+        return weights, zero
+
+    def __call__(self, x: Array) -> float:
+        x = as_input(x)
+        return self._kernel.value_rows(self._rows(x), *self._options(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        out = self._kernel.prox_rows(self._rows(x), as_number(step, "step"), *self._options(x))
+        return like_input((out.T if self._by_column(x) else out).reshape(x.shape), x)
+
+    def conjugate(self, z: Array) -> float | None:
+        z = as_input(z)
+        value = self._kernel.conjugate_rows(self._rows(z), *self._options(z))
+        return None if math.isnan(value) else value
+
+    def dual_scale(self, z: Array) -> float:
+        z = as_input(z)
+        return self._kernel.dual_scale_rows(self._rows(z), *self._options(z))
+
+    def _sliced(self, keep: Array, shape: Shape) -> "Compiled":
+        """This operator with its ``weights`` and ``zero`` cut down to the rows ``keep``."""
+        if self.weights is None and self.zero is None:
+            return self
+        other = copy.copy(self)
+        if self.weights is not None and self.weights.ndim:
+            other.weights = self.weights[keep]
+        if self.zero is not None:
+            position = np.full(shape[0] + 1, -1, np.intp)
+            position[keep] = np.arange(len(keep))
+            other.zero = np.asarray(position[self.zero])
+        return other
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self._sliced(keep, shape) if self.symmetric else super().restrict(keep, shape)
+
+    def _free(self, shape: Shape) -> Array:
+        """A mask of the entries that ``zero`` leaves alone."""
+        if self.zero is None:
+            return np.ones(shape, bool)
+        rows = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))
+        return np.broadcast_to(rows != self.zero, shape)

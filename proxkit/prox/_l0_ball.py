@@ -1,0 +1,56 @@
+"""Vectors with few nonzeros, free or on the hyperplane ``sum(x) = 1``."""
+
+from typing import Any
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_integer
+from proxkit.prox._compiled import Compiled, as_zero
+from proxkit_cy import l0
+from proxkit_cy.kernel import Kernel
+
+
+class _L0Family(Compiled):
+    sparsifying = True
+    _affine: bool
+
+    def __init__(self, k: int, *, zero: Any = None) -> None:
+        self.k = as_integer(k, "k", low=int(self._affine))
+        self.zero = as_zero(zero)
+        self.symmetric = self.zero is None
+
+    def _build(self) -> Kernel:
+        return (l0.L0BallAffine if self._affine else l0.L0Ball)(self.k)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self._sliced(keep, shape)
+
+    def _sparsity(self) -> tuple[int, bool]:
+        """``(k, affine)``, for greedy solvers."""
+        return self.k, self._affine
+
+
+class L0Ball(_L0Family):
+    """The set of vectors with at most ``k`` nonzeros; for a matrix, in each column. Not convex.
+
+    The prox keeps the ``k`` entries of largest magnitude, the first among ties, in O(n).
+
+    Parameters
+    ----------
+    k : int
+        The most nonzeros allowed.
+    zero : int or array of int, optional
+        A row that is held at zero, or one such row for each column.
+    """
+
+    _affine = False
+
+
+class L0BallAffine(_L0Family):
+    """The set of vectors with at most ``k`` nonzeros that sum to one; for a matrix, in each column.
+
+    Not convex. The prox is exact, by greedy selection in O(n + k log k). The parameters are those of
+    ``L0Ball``.
+    """
+
+    _affine = True

@@ -1,0 +1,96 @@
+"""The l1 norm with weights and a ridge, free or on the hyperplane ``sum(x) = 1``."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._compiled import Compiled, as_zero
+from proxkit_cy import l1
+from proxkit_cy.kernel import Kernel
+
+
+class L1Form(NamedTuple):
+    """``sum(weights |x| + ridge x^2 / 2)`` subject to ``sum(affine * x) = 1`` in each column.
+
+    Operators of this form offer it as ``_l1_form(shape)``, for active-set solvers. All three arrays have the
+    shape of ``x``. An infinite weight forces a zero, and ``affine`` is None where there is no constraint.
+    """
+
+    weights: Array
+    ridge: Array
+    affine: Array | None
+
+
+class _L1Family(Compiled):
+    convex = True
+    sparsifying = True
+    _affine: bool
+
+    def __init__(self, *, weights: Any = None, ridge: float = 0.0, zero: Any = None) -> None:
+        self.weights = None if weights is None else as_weights(weights, "weights")
+        self.ridge = as_number(ridge, "ridge")
+        self.zero = as_zero(zero)
+        self.symmetric = self.zero is None and (self.weights is None or self.weights.ndim == 0)
+
+    def _build(self) -> Kernel:
+        return (l1.L1Affine if self._affine else l1.L1)(self.ridge)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self._sliced(keep, shape)
+
+    def _bounds(self, shape: Shape) -> Array:
+        weights = self._entry_weights(shape)
+        return np.where(self._free(shape), 1.0 if weights is None else weights, np.inf)
+
+    def _l1_form(self, shape: Shape) -> L1Form:
+        return L1Form(
+            self._bounds(shape), np.full(shape, self.ridge), np.ones(shape) if self._affine else None
+        )
+
+    def jacobian(self, x: Array, step: float) -> Callable[[Array], Array]:
+        moving = (self.prox(x, step) != 0) | (self._bounds(x.shape) == 0)
+        slope = moving / (1 + step * self.ridge)
+        if not self._affine:
+            return lambda direction: slope * direction
+        count = moving.sum(axis=0)
+        return lambda direction: slope * (direction - (moving * direction).sum(axis=0) / count)
+
+
+class L1(_L1Family):
+    """``g(x) = sum_i w_i |x_i| + ridge |x|^2 / 2``. The prox is soft thresholding, in O(n).
+
+    Parameters
+    ----------
+    weights : float or array, optional
+        ``w``, nonnegative: a number, one for each row, or one for each entry. One by default.
+    ridge : float
+        A positive value makes this the elastic net.
+    zero : int or array of int, optional
+        A row that is held at zero, or one such row for each column.
+    """
+
+    separable = True
+    _affine = False
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        bounds = self._bounds(z.shape)
+        inside = np.clip(z, -bounds, bounds)
+        return inside + (z - inside) * (self.ridge / (self.ridge + step)) if self.ridge else inside
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array:
+        bounds = self._bounds(x.shape)
+        return np.where(x == 0, np.clip(z, -bounds, bounds), np.copysign(bounds, x) + self.ridge * x)
+
+
+class L1Affine(_L1Family):
+    """``g(x) = sum_i w_i |x_i| + ridge |x|^2 / 2`` where ``sum(x) = 1``, for each column of a matrix.
+
+    The prox finds the constraint's multiplier exactly, by a few O(n) Newton steps. The parameters are those
+    of ``L1``.
+    """
+
+    _affine = True

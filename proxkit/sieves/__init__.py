@@ -1,0 +1,7 @@
+"""Sieves. Each wraps any solver and has it work on a reduced problem."""
+
+from proxkit.sieves._adaptive import AdaptiveSieve
+
+__all__ = [
+    "AdaptiveSieve",
+]
