@@ -1,5 +1,6 @@
 """``solve_path``: one problem at many weights."""
 
+import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from proxkit.api._auto import choose_sieve
+from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import MAX_ITER, TOL, describe_failure, first_state, make_driver
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver
 from proxkit.core._validation import as_number, as_weights
@@ -24,12 +26,14 @@ def solve_path(
     x0: Any = None,
     time_limit: float | None = None,
     callback: Callable[[Result], Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     verbose: bool = False,
 ) -> list[Result]:
     """Solve ``problem`` at each of ``lams``, each from the solution at its neighbour.
 
     ``lams`` may come in any order, and the results are in that order. The options are those of ``solve``.
-    ``max_iter`` holds for each point, and ``time_limit`` for the whole path.
+    ``max_iter`` holds for each point, and ``time_limit`` for the whole path. ``checkpoint`` is a folder
+    that keeps each finished point, so that the same call resumes after an interruption.
     """
     lams = as_weights(lams, "lams")
     if lams.ndim != 1:
@@ -37,6 +41,12 @@ def solve_path(
     tol = as_number(tol, "tol")
     driver = make_driver(solver, max_iter, time_limit, callback)
     state = first_state(problem, x0)
+    saved = None
+    if checkpoint is not None:
+        start = None if x0 is None else state.x
+        saved = SavedPath(
+            checkpoint, problem, lams=lams, solver=solver, sieve=sieve, tol=tol, max_iter=max_iter, x0=start
+        )
     order: Any = np.argsort(-lams, kind="stable")
     if verbose:
         from tqdm.auto import tqdm
@@ -46,7 +56,11 @@ def solve_path(
     results: dict[int, Result] = {}
     for index in order:
         point = problem.with_lam(lams[index])
-        result = results[index] = driver.run(point, state, tol, choose_sieve(sieve, point))
+        if saved is None or (result := saved.load(index)) is None:
+            result = driver.run(point, state, tol, choose_sieve(sieve, point))
+            if saved is not None:
+                saved.save(index, result)
+        results[index] = result
         assert result._state is not None
         if result.status != "diverged":
             state = replace(result._state, dual=result.dual, certificate=None, size=None)

@@ -86,7 +86,14 @@ def _parts(value: Any) -> tuple[str, Mapping[Any, Any]]:
     if isinstance(value, types.FunctionType):
         # Names do not tell lambdas or closures apart.
         cells = zip(value.__code__.co_freevars, value.__closure__ or (), strict=True)
-        parts = {"code": value.__code__, "defaults": (value.__defaults__, value.__kwdefaults__)}
+        parts: dict[str, Any] = {
+            "code": value.__code__,
+            "defaults": (value.__defaults__, value.__kwdefaults__),
+        }
+        for name in value.__code__.co_names:
+            used = value.__globals__.get(name)
+            if isinstance(used, int | float | np.ndarray) or sparse.issparse(used):
+                parts[name] = used
         return _name(value), parts | {name: cell.cell_contents for name, cell in cells}
     if isinstance(value, types.CodeType):
         return "code", {"steps": value.co_code, "constants": value.co_consts, "names": value.co_names}
@@ -94,6 +101,11 @@ def _parts(value: Any) -> tuple[str, Mapping[Any, Any]]:
         return _name(value), {"self": value.__self__}
     if isinstance(value, type | types.ModuleType | np.ufunc):
         return _name(value), {}
+    if hasattr(value, "matvec") and hasattr(value, "shape"):
+        # A SciPy or PyLops operator may count its calls or hide its data, so it is known by what it does.
+        image = np.ravel(value.matvec(np.sin(np.arange(1.0, value.shape[1] + 1))))
+        probe = float(image @ np.cos(np.arange(len(image))))
+        return f"linear operator {tuple(map(int, value.shape))} with probe {probe:.9e}", {}
     return _name(type(value)), _parameters(value)
 
 
@@ -107,6 +119,7 @@ def _parameters(value: Any) -> dict[str, Any]:
     """An object's attributes without its caches, which differ before and after a run."""
     kind = type(value)
     state = dict(getattr(value, "__dict__", {}))
+    state.pop("_cache", None)
     for base in kind.__mro__:
         for name, member in vars(base).items():
             if isinstance(member, functools.cached_property):

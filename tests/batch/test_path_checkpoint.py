@@ -1,0 +1,85 @@
+import numpy as np
+import pylops
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator
+
+import proxkit as pk
+
+rng = np.random.default_rng(0)
+A, b = rng.standard_normal((30, 12)), rng.standard_normal(30)
+D = sparse.csr_array(np.diff(np.eye(12), axis=0))
+LAMS = [0.5, 4.0, 1.0, 8.0, 2.0]
+DESIGNS = {
+    "dense": np.array,
+    "sparse": sparse.csc_array,
+    "scipy": lambda M: LinearOperator(M.shape, lambda x: M @ x, lambda y: M.T @ y),
+    "pylops": pylops.MatrixMult,
+}
+
+
+def lasso(A=A, b=b, penalty=None, operator=None):
+    return pk.Problem(pk.smooth.LeastSquares(A, b), penalty or pk.prox.L1(), operator=operator)
+
+
+def solved_lams(problem, folder, **options):
+    """The path, and the weights at which a solver really ran."""
+    seen = set()
+    path = pk.solve_path(problem, LAMS, checkpoint=folder, callback=lambda now: seen.add(now.lam), **options)
+    return path, seen
+
+
+@pytest.mark.parametrize(("design", "operator"), [*((name, None) for name in DESIGNS), ("dense", D)])
+def test_an_interrupted_path_resumes(tmp_path, design, operator):
+    def interrupt(now):
+        if now.lam == 2.0:
+            raise KeyboardInterrupt
+
+    problem = lasso(DESIGNS[design](A), operator=operator)
+    with pytest.raises(KeyboardInterrupt):
+        pk.solve_path(problem, LAMS, tol=1e-10, checkpoint=tmp_path, callback=interrupt)
+    path, seen = solved_lams(problem, tmp_path, tol=1e-10)
+    assert 2.0 in seen and len(seen) < len(LAMS)
+    for resumed, plain in zip(path, pk.solve_path(problem, LAMS, tol=1e-10), strict=True):
+        assert resumed.converged and resumed.lam == plain.lam
+        np.testing.assert_allclose(resumed.x, plain.x, atol=1e-5)
+
+    again, seen = solved_lams(lasso(DESIGNS[design](A), operator=operator), tmp_path, tol=1e-10)
+    assert not seen
+    for loaded, computed in zip(again, path, strict=True):
+        assert repr(loaded) == repr(computed) and loaded.history == computed.history
+        assert np.array_equal(loaded.x, computed.x) and np.array_equal(loaded.dual, computed.dual)
+
+    with pytest.raises(ValueError, match=r"other data \(smooth"):
+        solved_lams(lasso(DESIGNS[design](A + np.eye(30, 12) / 100), operator=operator), tmp_path, tol=1e-10)
+
+
+def test_a_damaged_point_is_solved_again(tmp_path):
+    solved_lams(lasso(), tmp_path)
+    (tmp_path / "proxkit-point-2.npz").write_bytes(b"PK")
+    assert solved_lams(lasso(), tmp_path)[1] == {LAMS[2]}
+
+
+def test_points_cut_short_are_not_kept(tmp_path):
+    options = {"solver": "fista", "sieve": None}
+    with pytest.warns(pk.ConvergenceWarning):
+        pk.solve_path(lasso(), LAMS, checkpoint=tmp_path, callback=lambda now: now.lam == 0.5, **options)
+    path, seen = solved_lams(lasso(), tmp_path, **options)
+    assert seen == {0.5} and all(point.converged for point in path)
+
+
+@pytest.mark.parametrize(
+    ("problem", "options", "name"),
+    [
+        (lasso(b=2 * b), {}, r"smooth\S+"),
+        (lasso(operator=D), {}, "operator"),
+        (lasso(penalty=pk.prox.L1(ridge=0.5)), {}, "penalty.ridge"),
+        (lasso(), {"lams": LAMS[:3]}, "lams"),
+        (lasso(), {"tol": 1e-3}, "tol"),
+        (lasso(), {"solver": pk.solvers.ADMM()}, "solver"),
+    ],
+)
+def test_another_path_is_refused_by_name(tmp_path, problem, options, name):
+    solved_lams(lasso(), tmp_path)
+    with pytest.raises(ValueError, match=f"{name} was"):
+        pk.solve_path(problem, **{"lams": LAMS} | options, checkpoint=tmp_path)
