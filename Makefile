@@ -4,13 +4,32 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := pyproject.toml meson.build meson.options $(wildcard proxkit_cy/*.*) $(shell find proxkit -name '*.py')
 
-.PHONY: demo test lint bench clean
+.PHONY: demo test test-checked test-asan test-install docs lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/extra-test $(VENV)/installed
 	$(BIN)/python -m pytest -q -n 2
+
+# The tests against kernels that check every index, and under AddressSanitizer (GCC on Linux).
+# TESTS=tests/prox  narrows them. A nogil kernel cannot raise, so its failed check is an unraisable exception.
+test-checked: $(VENV)/extra-test
+	$(call VARIANT,checked,-Csetup-args=-Dboundscheck=true)
+	PYTHONPATH=$(abspath $(VENV)/checked) $(BIN)/python -m pytest -q \
+		-W error::pytest.PytestUnraisableExceptionWarning $(TESTS)
+
+test-asan: $(VENV)/extra-test
+	$(call VARIANT,asan,-Csetup-args=-Db_sanitize=address -Csetup-args=-Db_lundef=false -Csetup-args=-Dbuildtype=debugoptimized)
+	PYTHONPATH=$(abspath $(VENV)/asan) PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
+		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
+		$(BIN)/python -m pytest -q --capture=sys $(TESTS)
+
+test-install:
+	sh tests/check_install.sh $(PYTHON)
+
+docs: $(VENV)/extra-test $(VENV)/installed
+	$(BIN)/python docs/make_api.py
 
 lint: $(VENV)/extra-lint $(VENV)/extra-test
 	$(BIN)/ruff check .
@@ -27,6 +46,10 @@ clean:
 
 # Building without isolation, in a folder that is kept, recompiles only what changed.
 INSTALL = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-build-isolation -Cbuild-dir=$(VENV)/build
+
+# Another build of the package, in a folder that goes ahead of the installed one on the path.
+VARIANT = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-build-isolation --no-deps --upgrade \
+	--target $(VENV)/$(1) -Cbuild-dir=$(VENV)/build-$(1) $(2) .
 
 $(VENV)/tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
