@@ -1,0 +1,129 @@
+"""pyproximal's operators in proxkit's solvers, and proxkit's in pyproximal's.
+
+PyLops operators need no wrapper: pass one wherever a linear map is expected.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from proxkit.core import Array, ProxOperator, SmoothTerm
+from proxkit.core._extras import require
+from proxkit.core._numeric import norm
+from proxkit.core._types import Shape
+from proxkit.core._validation import as_number
+
+pyproximal = require("pyproximal", "interop")
+_Base: Any = pyproximal.ProxOperator
+
+__all__ = ["from_pyproximal", "to_pyproximal"]
+
+# A point is in a set if the projection moves it by less than this share: float32's rounding.
+_ROUNDING = 2e-7
+
+
+def from_pyproximal(op: Any, *, convex: bool, separable: bool = False) -> ProxOperator:
+    """A pyproximal operator as a ``ProxOperator``.
+
+    It gets a flat float64 copy of each input, in C order. An indicator's True and False become zero and
+    infinity. The prox is taken as it is; ``proxkit.testing.check_prox`` tells whether it is right.
+
+    Parameters
+    ----------
+    op : pyproximal.ProxOperator
+        The operator. Its parameters must not depend on how often it was called.
+    convex : bool
+        Whether its function is convex, which pyproximal does not record.
+    separable : bool
+        Whether its function is a sum over single entries.
+    """
+    if not isinstance(op, _Base):
+        raise ValueError(f"op must be a pyproximal.ProxOperator, got {op!r}")
+    for name, value in (("convex", convex), ("separable", separable)):
+        if not isinstance(value, (bool, np.bool_)):
+            raise ValueError(f"{name} must be True or False, got {value!r}")
+    return _Imported(op, bool(convex), bool(separable))
+
+
+def to_pyproximal(op: ProxOperator | SmoothTerm, *, shape: Shape | None = None) -> Any:
+    """An operator or a smooth term as a ``pyproximal.ProxOperator``.
+
+    A constraint's value stays zero or infinity, so that the objectives pyproximal prints are true.
+
+    Parameters
+    ----------
+    op : ProxOperator or SmoothTerm
+        A smooth term brings its gradient, and its prox if it has one.
+    shape : tuple of int, optional
+        The shape that pyproximal's flat vectors stand for, in C order. A smooth term knows its own.
+    """
+    if isinstance(op, SmoothTerm):
+        return _Exported(op, op.shape if shape is None else shape)
+    if not isinstance(op, ProxOperator):
+        raise ValueError(f"op must be a ProxOperator or a SmoothTerm, got {op!r}")
+    return _Exported(op, shape)
+
+
+def _flat(x: Array) -> Array:
+    """Always a copy, because some operators write to their input."""
+    if np.iscomplexobj(x):
+        raise ValueError("x must be real, but it has complex values")
+    return np.array(x, np.float64, order="C").ravel()
+
+
+def _shaped(flat: Array, x: Array) -> Array:
+    x = np.asarray(x)
+    return np.array(flat, np.float32 if x.dtype == np.float32 else np.float64).reshape(x.shape)
+
+
+class _Imported(ProxOperator):
+    def __init__(self, op: Any, convex: bool, separable: bool) -> None:
+        self.op, self.convex, self.separable = op, convex, separable
+
+    def __call__(self, x: Array) -> float:
+        value = self.op(_flat(x))
+        if not isinstance(value, (bool, np.bool_)):
+            return float(value)
+        # Several of the membership tests allow no rounding, and so reject their own projections.
+        inside = value or norm(self.op.prox(_flat(x), 1.0).ravel() - _flat(x)) <= _ROUNDING * norm(_flat(x))
+        return 0.0 if inside else math.inf
+
+    def prox(self, x: Array, step: float) -> Array:
+        return _shaped(self.op.prox(_flat(x), as_number(step, "step", positive=True)), x)
+
+    def prox_conjugate(self, z: Array, step: float) -> Array | None:
+        # Where either is inherited, it is derived from the other and is no second opinion.
+        kind = type(self.op)
+        if not self.convex or kind.prox is _Base.prox or kind.proxdual is _Base.proxdual:
+            return None
+        return _shaped(self.op.proxdual(_flat(z), as_number(step, "step", positive=True)), z)
+
+    def __repr__(self) -> str:
+        return f"from_pyproximal({type(self.op).__name__}, convex={self.convex})"
+
+
+class _Exported(_Base):
+    def __init__(self, op: ProxOperator | SmoothTerm, shape: Shape | None) -> None:
+        super().__init__(None, isinstance(op, SmoothTerm))
+        self.op, self._shape = op, shape
+
+    def _unflattened(self, x: Array) -> Array:
+        return np.asarray(x) if self._shape is None else np.reshape(x, self._shape)
+
+    def __call__(self, x: Array) -> float:
+        return float(self.op(self._unflattened(x)))
+
+    def prox(self, x: Array, tau: Any) -> Array:
+        if np.size(tau) != 1:
+            raise ValueError(f"tau must be one number, but its shape is {np.shape(tau)}")
+        out = self.op.prox(self._unflattened(x), as_number(np.asarray(tau).item(), "tau", positive=True))
+        if out is None:
+            raise ValueError(f"{type(self.op).__name__} has no prox; use a solver that takes its gradient")
+        return out.reshape(np.shape(x))
+
+    def grad(self, x: Array) -> Array:
+        if isinstance(self.op, SmoothTerm):
+            # A gradient may share memory with x, and pyproximal's solvers update in place.
+            return np.array(self.op.gradient(self._unflattened(x))).reshape(np.shape(x))
+        return super().grad(x)
