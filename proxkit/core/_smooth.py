@@ -3,10 +3,11 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from proxkit.core._linear import LinearMap
+from proxkit.core._linear import LinearMap, as_linear_map
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array, Matrix, Shape
 
@@ -15,7 +16,7 @@ class SmoothTerm(ABC):
     """A differentiable function ``f``.
 
     A subclass defines ``__call__`` and ``gradient`` and sets ``shape``. The rest is optional: a method
-    that returns None is not offered, and solvers do without it.
+    that returns None is not offered, and solvers do without it. ``f + g`` and ``2 * f`` are terms too.
 
     Attributes
     ----------
@@ -58,6 +59,10 @@ class SmoothTerm(ABC):
         """The Hessian at ``x``, dense or sparse. For a matrix ``x`` it is that of each column."""
         return None
 
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        """The Hessian at ``x`` as a number for each row, where it has no other entries."""
+        return None
+
     def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
         """The Hessian at ``x`` as a function of a direction."""
         hessian = self.hessian(x)
@@ -83,17 +88,46 @@ class SmoothTerm(ABC):
         """``(h, A)`` with ``f(x) = h(A x)``, so that solvers can reuse ``A x``. None is the identity."""
         return self, None
 
-    def compose(self, operator: LinearMap) -> "SmoothTerm":
+    def compose(self, operator: Any) -> "SmoothTerm":
         """The term ``u -> f(operator @ u)``. Sieves build their reduced problems with it."""
         return Composed(self, operator)
+
+    # With this, a NumPy number times a term calls __rmul__.
+    __array_ufunc__ = None
+
+    def __add__(self, other: "SmoothTerm") -> "SmoothTerm":
+        from proxkit.core._smooth_sum import Sum
+
+        return Sum([self, other]) if isinstance(other, SmoothTerm) else NotImplemented
+
+    def __radd__(self, other: int) -> "SmoothTerm":
+        # The built-in sum starts from zero.
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __mul__(self, factor: float) -> "SmoothTerm":
+        from proxkit.core._smooth_sum import Multiple
+
+        return Multiple(self, factor)
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "SmoothTerm":
+        return self * (1 / divisor)
+
+
+def _as_inner_map(term: SmoothTerm, operator: Any) -> LinearMap:
+    operator = as_linear_map(operator, "operator")
+    if term.shape is not None and operator.shape[0] != term.shape[0]:
+        raise ValueError(f"operator has {operator.shape[0]} rows, but the term takes x of shape {term.shape}")
+    return operator
 
 
 class Composed(SmoothTerm):
     """``f(x) = outer(operator @ x)``."""
 
-    def __init__(self, outer: SmoothTerm, operator: LinearMap) -> None:
-        self.outer, self.operator = outer, operator
-        self.shape = (operator.shape[1], *(outer.shape or ())[1:])
+    def __init__(self, outer: SmoothTerm, operator: Any) -> None:
+        self.outer, self.operator = outer, _as_inner_map(outer, operator)
+        self.shape = (self.operator.shape[1], *(outer.shape or ())[1:])
         self.convex, self.quadratic, self.lower_bound = outer.convex, outer.quadratic, outer.lower_bound
 
     def __call__(self, x: Array) -> float:
@@ -126,5 +160,5 @@ class Composed(SmoothTerm):
     def split(self) -> tuple[SmoothTerm, LinearMap | None]:
         return self.outer, self.operator
 
-    def compose(self, operator: LinearMap) -> SmoothTerm:
-        return self.outer.compose(self.operator.compose(operator))
+    def compose(self, operator: Any) -> SmoothTerm:
+        return self.outer.compose(self.operator.compose(_as_inner_map(self, operator)))

@@ -1,3 +1,7 @@
 """Linear maps. Arrays, sparse matrices and SciPy or PyLops operators are accepted wherever one is."""
 
-__all__: list[str] = []
+from proxkit.core._stack import Stack
+
+__all__ = [
+    "Stack",
+]

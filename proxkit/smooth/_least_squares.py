@@ -8,11 +8,12 @@ import numpy as np
 from scipy import linalg, sparse
 
 from proxkit.core._factor import factorize
-from proxkit.core._linear import LinearMap, MatrixMap, as_linear_map
+from proxkit.core._linear import LinearMap, MatrixMap
 from proxkit.core._numeric import dense, inner
 from proxkit.core._smooth import Composed, SmoothTerm
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_array, as_weights
+from proxkit.smooth._loss import design_and_targets
 
 # The largest dense Gram matrix that is worth an eigendecomposition.
 _LARGEST_GRAM = 4000
@@ -63,9 +64,10 @@ class SquaredDistance(SmoothTerm):
         return 1.0 if self.weights is None else float(self.weights.max())
 
     def hessian(self, x: Array) -> Matrix:
-        return sparse.diags_array(
-            np.ones(len(self.a)) if self.weights is None else self.weights, format="csr"
-        )
+        return sparse.diags_array(self.hessian_diagonal(x), format="csr")
+
+    def hessian_diagonal(self, x: Array) -> Array:
+        return np.ones(len(self.a)) if self.weights is None else self.weights
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         return lambda direction: self._column * direction
@@ -81,7 +83,7 @@ class SquaredDistance(SmoothTerm):
             return None
         return 0.5 * inner(residual, residual / np.where(self._column > 0, self._column, 1.0))
 
-    def compose(self, operator: LinearMap) -> SmoothTerm:
+    def compose(self, operator: Any) -> SmoothTerm:
         term = LeastSquares.__new__(LeastSquares)
         Composed.__init__(term, self, operator)
         return term
@@ -103,9 +105,7 @@ class LeastSquares(Composed):
     outer: SquaredDistance
 
     def __init__(self, A: Any, b: Any, *, weights: Any = None) -> None:
-        design, b = as_linear_map(A, "A"), as_array(b, "b", ndim=(1, 2))
-        if len(b) != design.shape[0] or b.size == 0:
-            raise ValueError(f"b has shape {b.shape}, but A has {design.shape[0]} rows")
+        design, b = design_and_targets(A, b, "b")
         super().__init__(SquaredDistance(b, weights=weights), design)
 
     @cached_property
@@ -148,10 +148,10 @@ class LeastSquares(Composed):
         if self._spectrum is None:
             return None
         values, basis = self._spectrum
-        shrink = (step * values / (1 + step * values)).reshape(-1, *[1] * (x.ndim - 1))
+        values = values.reshape(-1, *[1] * (x.ndim - 1))
         # The pull lies in the basis's range, and adding it outside would cancel for large steps.
-        pulled = step * (1 - shrink) * self._rotated_pull
-        return x + basis.apply(pulled - shrink * basis.adjoint(x))
+        descent = self._rotated_pull - values * basis.adjoint(x)
+        return x + basis.apply(step / (1 + step * values) * descent)
 
     @cached_property
     def _rotated_pull(self) -> Array:

@@ -1,0 +1,168 @@
+"""Sums and multiples of smooth terms: what ``f + g`` and ``2 * f`` return."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core._linear import LinearMap
+from proxkit.core._smooth import SmoothTerm
+from proxkit.core._stack import Stack
+from proxkit.core._types import Array, Matrix
+from proxkit.core._validation import as_number
+
+
+class Multiple(SmoothTerm):
+    """``factor * term(x)``."""
+
+    def __init__(self, term: SmoothTerm, factor: float) -> None:
+        self.term, self.factor = term, as_number(factor, "the factor of a smooth term", positive=True)
+        self.shape, self.convex, self.quadratic = term.shape, term.convex, term.quadratic
+        self.strong_convexity = self.factor * term.strong_convexity
+        self.lower_bound = self.factor * term.lower_bound
+
+    def _times(self, value: Any) -> Any:
+        return None if value is None else self.factor * value
+
+    def __call__(self, x: Array) -> float:
+        return self.factor * self.term(x)
+
+    def gradient(self, x: Array) -> Array:
+        return self.factor * self.term.gradient(x)
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        value, gradient = self.term.value_and_gradient(x)
+        return self.factor * value, self.factor * gradient
+
+    @property
+    def lipschitz(self) -> float | None:
+        return self._times(self.term.lipschitz)
+
+    def hessian(self, x: Array) -> Matrix | None:
+        return self._times(self.term.hessian(x))
+
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        return self._times(self.term.hessian_diagonal(x))
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
+        product = self.term.hessian_product(x)
+        return None if product is None else lambda direction: self.factor * product(direction)
+
+    def prox(self, x: Array, step: float) -> Array | None:
+        return self.term.prox(x, self.factor * step)
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        return self._times(self.term.conjugate_gap(x, v / self.factor))
+
+    def split(self) -> tuple[SmoothTerm, LinearMap | None]:
+        outer, design = self.term.split()
+        return (self, None) if design is None else (Multiple(outer, self.factor), design)
+
+    def compose(self, operator: Any) -> SmoothTerm:
+        return Multiple(self.term.compose(operator), self.factor)
+
+
+class Sum(SmoothTerm):
+    """``sum_k terms[k](x)``."""
+
+    def __init__(self, terms: Sequence[SmoothTerm]) -> None:
+        self.terms: list[SmoothTerm] = []
+        for term in terms:
+            self.terms += term.terms if isinstance(term, Sum) else [term]
+        shapes = {tuple(term.shape) for term in self.terms if term.shape is not None}
+        if len(shapes) > 1:
+            raise ValueError(f"the terms of a sum must take x of one shape, got {sorted(shapes)}")
+        self.shape = shapes.pop() if shapes else None
+        self.convex = all(term.convex for term in self.terms)
+        self.quadratic = all(term.quadratic for term in self.terms)
+        self.strong_convexity = sum(term.strong_convexity for term in self.terms) if self.convex else 0.0
+        self.lower_bound = sum(term.lower_bound for term in self.terms)
+
+    def __call__(self, x: Array) -> float:
+        return sum(term(x) for term in self.terms)
+
+    def gradient(self, x: Array) -> Array:
+        return _total([term.gradient(x) for term in self.terms])
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        values, gradients = zip(*(term.value_and_gradient(x) for term in self.terms), strict=True)
+        return sum(values), _total(gradients)
+
+    @property
+    def lipschitz(self) -> float | None:
+        return _total([term.lipschitz for term in self.terms])
+
+    def hessian(self, x: Array) -> Matrix | None:
+        return _total([term.hessian(x) for term in self.terms])
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
+        products: list[Any] = [term.hessian_product(x) for term in self.terms]
+        return None if None in products else lambda direction: _total([H(direction) for H in products])
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        if self.strong_convexity > 0:
+            return super().conjugate_gap(x, v)
+        # Any way to share v among the terms bounds the conjugate. Let one term take all that is missing.
+        missing = v - self.gradient(x)
+        gaps = (term.conjugate_gap(x, term.gradient(x) + missing) for term in self.terms)
+        return next((gap for gap in gaps if gap is not None), None)
+
+    def split(self) -> tuple[SmoothTerm, LinearMap | None]:
+        return self._split
+
+    @cached_property
+    def _split(self) -> tuple[SmoothTerm, LinearMap | None]:
+        outers, designs = zip(*(term.split() for term in self.terms), strict=True)
+        if all(design is None for design in designs):
+            return self, None
+        stack = Stack(designs)
+        return _RowBlocks(outers, stack.rows, (stack.shape[0], *(self.shape or ())[1:])), stack
+
+    def compose(self, operator: Any) -> SmoothTerm:
+        if self.split()[1] is None:
+            return super().compose(operator)
+        return Sum([term.compose(operator) for term in self.terms])
+
+
+class _RowBlocks(SmoothTerm):
+    """``sum_k terms[k](x[rows[k]])``: the outer function of a sum whose designs are stacked."""
+
+    def __init__(self, terms: Sequence[SmoothTerm], rows: Sequence[slice], shape: tuple[int, ...]) -> None:
+        self._blocks, self.shape = list(zip(terms, rows, strict=True)), shape
+        self.convex = all(term.convex for term in terms)
+        self.quadratic = all(term.quadratic for term in terms)
+        self.strong_convexity = min(term.strong_convexity for term in terms)
+        self.lower_bound = sum(term.lower_bound for term in terms)
+
+    def __call__(self, x: Array) -> float:
+        return sum(term(x[rows]) for term, rows in self._blocks)
+
+    def gradient(self, x: Array) -> Array:
+        return np.concatenate([term.gradient(x[rows]) for term, rows in self._blocks])
+
+    @property
+    def lipschitz(self) -> float | None:
+        bounds: list[Any] = [term.lipschitz for term, _ in self._blocks]
+        return None if None in bounds else max(bounds)
+
+    def hessian(self, x: Array) -> Matrix | None:
+        parts = [term.hessian(x[rows]) for term, rows in self._blocks]
+        return None if _lacks(parts) else sparse.csr_array(sparse.block_diag(parts))
+
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        parts: list[Any] = [term.hessian_diagonal(x[rows]) for term, rows in self._blocks]
+        return None if _lacks(parts) else np.concatenate(parts)
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        return _total([term.conjugate_gap(x[rows], v[rows]) for term, rows in self._blocks])
+
+
+def _lacks(parts: Sequence[Any]) -> bool:
+    return any(part is None for part in parts)
+
+
+def _total(parts: Sequence[Any]) -> Any:
+    """The sum, or None if a part is not offered."""
+    return None if _lacks(parts) else sum(parts[1:], parts[0])

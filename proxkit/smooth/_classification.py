@@ -1,0 +1,81 @@
+"""Losses for two classes."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, xlogy
+
+from proxkit.core._smooth import Composed
+from proxkit.core._types import Array
+from proxkit.smooth._loss import SLACK, EntrywiseLoss, design_and_targets
+
+
+class Logistic(Composed):
+    """``f(x) = sum_i w_i log(1 + exp(-y_i (Ax)_i))``.
+
+    Parameters
+    ----------
+    A, weights
+        As for ``LeastSquares``.
+    y : array of shape (m,) or (m, d)
+        Labels: all -1 or 1, or all 0 or 1, where 0 stands for -1.
+    """
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+        design, y = design_and_targets(A, y, "y")
+        super().__init__(_Logistic(_signs(y), weights), design)
+
+
+class SquaredHinge(Composed):
+    """``f(x) = sum_i w_i max(0, 1 - y_i (Ax)_i)^2``. The parameters are those of ``Logistic``."""
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+        design, y = design_and_targets(A, y, "y")
+        super().__init__(_SquaredHinge(_signs(y), weights), design)
+
+
+def _signs(y: Array) -> Array:
+    found = set(np.unique(y).tolist())
+    if not (found <= {-1, 1} or found <= {0, 1}):
+        raise ValueError(f"y must hold the labels -1 and 1, or 0 and 1, but it has {sorted(found)[:5]}")
+    return np.where(y > 0, 1.0, -1.0)
+
+
+class _Logistic(EntrywiseLoss):
+    _curvature = 0.25
+
+    def _values(self, u: Array) -> Array:
+        return np.maximum(-self.targets * u, 0.0) + np.log1p(np.exp(-np.abs(u)))
+
+    def _slopes(self, u: Array) -> Array:
+        return -self.targets * expit(-self.targets * u)
+
+    def _bends(self, u: Array) -> Array:
+        lesser = expit(-np.abs(u))
+        return lesser * (1 - lesser)
+
+    def _gaps(self, u: Array, v: Array) -> Array | None:
+        wrong = -self.targets * v
+        if wrong.min() < -SLACK or wrong.max() > 1 + SLACK:
+            return None
+        wrong = np.clip(wrong, 0.0, 1.0)
+        return self._values(u) + xlogy(wrong, wrong) + xlogy(1 - wrong, 1 - wrong) - u * v
+
+
+class _SquaredHinge(EntrywiseLoss):
+    _curvature = 2.0
+
+    def _values(self, u: Array) -> Array:
+        return np.maximum(1 - self.targets * u, 0.0) ** 2
+
+    def _slopes(self, u: Array) -> Array:
+        return -2 * self.targets * np.maximum(1 - self.targets * u, 0.0)
+
+    def _bends(self, u: Array) -> Array:
+        return 2.0 * (self.targets * u < 1)
+
+    def _gaps(self, u: Array, v: Array) -> Array | None:
+        pull, shortfall = -self.targets * v, 1 - self.targets * u
+        if pull.min() < -SLACK * abs(pull.max()):
+            return None
+        return (np.maximum(shortfall, 0.0) - pull / 2) ** 2 - pull * np.minimum(shortfall, 0.0)

@@ -1,0 +1,116 @@
+"""Log-sum-exp, and the multinomial loss that is built on it."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from proxkit.core._linear import as_linear_map
+from proxkit.core._smooth import Composed, SmoothTerm
+from proxkit.core._types import Array
+from proxkit.smooth._loss import SLACK, Loss, design_and_targets
+
+
+class Multinomial(Composed):
+    """``f(x) = sum_i w_i (log sum_k exp(U_ik) - U_i,y_i)`` with ``U = Ax``: softmax regression.
+
+    Parameters
+    ----------
+    A, weights
+        As for ``LeastSquares``.
+    y : array of shape (m,)
+        Labels of any sortable kind.
+
+    Attributes
+    ----------
+    classes : array
+        The sorted labels. ``x`` has a column for each.
+    """
+
+    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+        y = np.asarray(y)
+        if y.ndim != 1:
+            raise ValueError(f"y must hold one label for each row of A, but its shape is {y.shape}")
+        if (y != y).any():
+            raise ValueError("y contains NaN")
+        self.classes, codes = np.unique(y, return_inverse=True)
+        if len(self.classes) < 2:
+            raise ValueError(f"y must hold at least two classes, but it has {len(self.classes)}")
+        design, indicators = design_and_targets(A, codes[:, None] == np.arange(len(self.classes)), "y")
+        super().__init__(_Multinomial(indicators, weights), design)
+
+
+class LogSumExp(Composed):
+    """``f(x) = log sum_i exp((Ax + b)_i)``, a smooth maximum.
+
+    Parameters
+    ----------
+    A : array, sparse matrix, LinearOperator or LinearMap of shape (m, n)
+        The slopes.
+    b : array of shape (m,) or (m, d), optional
+        The offsets; zero by default. With ``d`` columns, ``f`` is summed over the columns of ``x``.
+    """
+
+    def __init__(self, A: Any, b: Any = None) -> None:
+        design = as_linear_map(A, "A")
+        design, b = design_and_targets(design, np.zeros(design.shape[0]) if b is None else b, "b")
+        super().__init__(_LogSumExp(b), design)
+
+
+def _log_softmax(u: Array, axis: int) -> Array:
+    shifted = u - u.max(axis, keepdims=True)
+    return shifted - np.log(np.exp(shifted).sum(axis, keepdims=True))
+
+
+def _divergences(shares: Array, u: Array, axis: int) -> Array | None:
+    """The terms of the Kullback-Leibler divergence from the softmax, if ``shares`` is a distribution."""
+    if shares.min() < -SLACK or np.abs(shares.sum(axis) - 1).max() > SLACK:
+        return None
+    shares = np.maximum(shares, 0.0)
+    return xlogy(shares, shares) - shares * _log_softmax(u, axis)
+
+
+def _softmax_jacobian(u: Array, axis: int) -> Callable[[Array], Array]:
+    shares = np.exp(_log_softmax(u, axis))
+    return lambda direction: shares * (direction - (shares * direction).sum(axis, keepdims=True))
+
+
+class _Multinomial(Loss):
+    _curvature = 0.5
+
+    def _values(self, u: Array) -> Array:
+        return -self.targets * _log_softmax(u, 1)
+
+    def _slopes(self, u: Array) -> Array:
+        return np.exp(_log_softmax(u, 1)) - self.targets
+
+    def _gaps(self, u: Array, v: Array) -> Array | None:
+        return _divergences(v + self.targets, u, 1)
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        jacobian = _softmax_jacobian(x, 1)
+        return lambda direction: self.weights * jacobian(direction)
+
+
+class _LogSumExp(SmoothTerm):
+    def __init__(self, offsets: Array) -> None:
+        self.offsets, self.shape = offsets, offsets.shape
+
+    def __call__(self, x: Array) -> float:
+        u = x + self.offsets
+        return float((u.max(0) - _log_softmax(u, 0).max(0)).sum())
+
+    def gradient(self, x: Array) -> Array:
+        return np.exp(_log_softmax(x + self.offsets, 0))
+
+    @property
+    def lipschitz(self) -> float:
+        return 0.5
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array]:
+        return _softmax_jacobian(x + self.offsets, 0)
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        terms = _divergences(v, x + self.offsets, 0)
+        return None if terms is None else float(terms.sum())
