@@ -12,6 +12,8 @@ _WORTH_SIEVING = 100
 def automatic_solver(problem: Problem) -> Solver:
     """The first solver that fits, from the most specialised to the most general."""
     preferred: list[Solver] = [solvers.FISTA() if problem.convex else solvers.PGD(), solvers.ADMM()]
+    if len(problem.terms) == 2 and not problem.smooth.quadratic:
+        preferred.insert(0, solvers.DavisYin())
     return next((solver for solver in preferred if solver.missing(problem) is None), preferred[-1])
 
 

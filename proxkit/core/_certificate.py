@@ -11,11 +11,15 @@ import numpy as np
 
 from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._problem import Problem
+from proxkit.core._smooth import SmoothTerm
 from proxkit.core._types import Array
 
 # An objective below these shares of |gradient| * |x| is rounding error, or nearly zero.
 _ROUNDING = 1e-14
 _NEARLY_ZERO = 1e-6
+# Shares of the gradient at zero: the least scale of a KKT residual, and its rounding error.
+_LEAST_SCALE = 1e-4
+_GRADIENT_ROUNDING = 1e-14
 
 
 class Certificate(NamedTuple):
@@ -47,6 +51,24 @@ class Certificate(NamedTuple):
     gradient: Array
 
 
+class Evaluation(NamedTuple):
+    """``f(x) = outer(design @ x)`` at one point; ``slope`` is the gradient of ``outer`` at ``image``."""
+
+    image: Array
+    value: float
+    slope: Array
+    gradient: Array
+
+
+def evaluate(smooth: SmoothTerm, x: Array, image: Array | None = None) -> Evaluation:
+    """The smooth term at ``x``. ``image`` saves the product with the design, where it is at hand."""
+    outer, design = smooth.split()
+    if image is None:
+        image = x if design is None else design.apply(x)
+    value, slope = outer.value_and_gradient(image)
+    return Evaluation(image, float(value), slope, slope if design is None else design.adjoint(slope))
+
+
 def certify(
     problem: Problem, x: Array, dual: Array | None = None, *, step: float | None = None
 ) -> Certificate:
@@ -56,42 +78,65 @@ def certify(
     problem's stationarity is measured; the default is one over the Lipschitz constant.
     """
     if problem.operator is None:
-        return _certify_identity(problem, x, step)
+        return certify_evaluated(problem, x, evaluate(problem.smooth, x), step)
     return _certify_mapped(problem, x, np.zeros(problem.dual_shape) if dual is None else dual, step)
 
 
-def _certify_identity(problem: Problem, x: Array, step: float | None) -> Certificate:
-    outer, design = problem.smooth.split()
-    image = x if design is None else design.apply(x)
-    value, slope = outer.value_and_gradient(image)
-    gradient = slope if design is None else design.adjoint(slope)
+def certify_evaluated(problem: Problem, x: Array, at_x: Evaluation, step: float | None) -> Certificate:
+    """``certify`` where ``B`` is the identity, given the smooth term at ``x``."""
+    image, value, slope, gradient = at_x
     penalty = problem.penalty_value(x)
-    objective = float(value) + penalty
+    objective, dual = value + penalty, -gradient
 
-    scale, size = max(problem._gradient_scale(), norm(gradient)), norm(x)
-    if not math.isfinite(scale + size + norm(slope)):
-        return Certificate(math.nan, None, math.inf, math.inf, -gradient, gradient)
+    steepness, size = norm(gradient), norm(x)
+    scale = max(problem._gradient_scale(), steepness)
+    if not math.isfinite(scale + steepness + size + norm(slope)):
+        return Certificate(math.nan, None, math.inf, math.inf, dual, gradient)
     step = _test_step(problem, size, scale, step)
-    landed = problem.prox(x - step * gradient, step)
-    kkt = ratio(norm(x - landed), step * scale)
+    landed = problem.prox(x + step * dual, step)
+    move = x - landed
+    kkt = _relative_residual(problem, norm(move) / step, steepness, value, penalty)
     if not math.isfinite(objective):
-        return Certificate(objective, None, kkt, math.inf, -gradient, gradient)
+        return Certificate(objective, None, kkt, math.inf, dual, gradient)
+    if not problem.convex:
+        return Certificate(objective, None, kkt, kkt, dual, gradient)
 
-    gap, dual = None, -gradient
-    if problem.convex and (feasible := _shrink_dual(problem, dual)) is not None:
+    if (feasible := _shrink_dual(problem, dual)) is not None:
         shrink, conjugate = feasible
+        outer = problem.smooth.split()[0]
         gap = 0.0 if shrink == 1 else outer.conjugate_gap(image, shrink * slope)
         if gap is None and math.isfinite(outer.lower_bound):
             gap = (1 - shrink) * (value - outer.lower_bound)
         if gap is not None:
-            dual = shrink * dual
+            dual *= shrink
             gap += penalty + conjugate - inner(dual, x)
-    if problem.convex and gap is None and problem.smooth.strong_convexity > 0:
-        dual = (x - landed) / step - gradient
-        gap = problem.smooth.conjugate_gap(x, -dual)
-        if gap is not None:
-            gap += penalty - problem.penalty_value(landed) - inner(dual, x - landed)
-    return _conclude(objective, gap, kkt, scale * size, dual, gradient)
+            return _conclude(objective, gap, kkt, scale * size, dual, gradient)
+
+    # The prox step gave a subgradient at the point where it landed, hence the conjugate's value there.
+    subgradient = move / step - gradient
+    if (gap := problem.smooth.conjugate_gap(x, -subgradient)) is None:
+        return Certificate(objective, None, kkt, kkt, dual, gradient)
+    gap += penalty - problem.penalty_value(landed) - inner(subgradient, move)
+    found = _conclude(objective, gap, kkt, scale * size, subgradient, gradient)
+    # This gap is of second order in the error of x, so alone it would accept a rough x.
+    return found._replace(error=max(found.error, kkt))
+
+
+def _relative_residual(
+    problem: Problem, residual: float, steepness: float, value: float, penalty: float
+) -> float:
+    """A residual in units of the gradient, relative to the gradients that the objective still allows.
+
+    The gradient at zero would do, but for data with a large offset, which the first few steps remove. So
+    that scale shrinks with the root of the objective, as a gradient does.
+    """
+    scale, floor = problem._gradient_scale(), problem.smooth.lower_bound
+    if not (math.isfinite(floor) and 0 < (height := problem._value_at_zero() - floor) < math.inf):
+        return ratio(residual, max(scale, steepness))
+    left = math.sqrt(min(max((value - floor + abs(penalty)) / height, _LEAST_SCALE**2), 1.0))
+    # What rounding leaves in a gradient must not grow as the scale shrinks.
+    residual = max(residual - _GRADIENT_ROUNDING * scale, residual * left)
+    return ratio(residual, max(left * scale, steepness))
 
 
 def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None) -> Certificate:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from proxkit.core._certificate import Certificate, certify
+from proxkit.core._certificate import Certificate, certify, certify_evaluated
 from proxkit.core._problem import Problem
 from proxkit.core._result import Record, Result
 from proxkit.core._solver import Sieve, Solver, State
@@ -75,7 +75,9 @@ class Driver:
         return "time_limit" if time.perf_counter() > self.deadline else "running"
 
     def _check(self, problem: Problem, state: State) -> tuple[State, Certificate]:
-        if state.certificate is None:
+        if state.certificate is None and state._evaluation is not None and problem.operator is None:
+            state.certificate = certify_evaluated(problem, state.x, state._evaluation, state.step)
+        elif state.certificate is None:
             state.certificate = certify(problem, state.x, state.dual, step=state.step)
         if self.report is not None:
             self.report(self._n_iter, state.certificate.error)

@@ -2,6 +2,7 @@
 
 import copy
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from proxkit.core._linear import LinearMap, as_linear_map
 from proxkit.core._numeric import norm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._smooth import SmoothTerm
+from proxkit.core._stack import Stack, StackedPenalty
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
 
@@ -21,10 +23,11 @@ class Problem:
     ----------
     smooth : SmoothTerm
         ``f``.
-    penalty : ProxOperator
-        ``g``.
+    penalty : ProxOperator or list of them
+        ``g``. A list stands for ``g_1(B_1 x) + g_2(B_2 x) + ...``.
     operator : LinearMap, array, sparse matrix or LinearOperator, optional
-        ``B``. None is the identity.
+        ``B``. None is the identity. With a list of penalties, a list with a map or None for each;
+        ``B`` is then their stack, and the dual variable has a block of rows for each.
     lam : float
         The penalty's weight. Zero removes ``g``, also where it is a constraint.
     shape : tuple of int, optional
@@ -34,7 +37,7 @@ class Problem:
     def __init__(
         self,
         smooth: SmoothTerm,
-        penalty: ProxOperator,
+        penalty: ProxOperator | Sequence[ProxOperator],
         *,
         operator: Any = None,
         lam: float = 1.0,
@@ -42,6 +45,8 @@ class Problem:
     ) -> None:
         if not isinstance(smooth, SmoothTerm):
             raise ValueError(f"smooth must be a SmoothTerm, got {smooth!r}")
+        if isinstance(penalty, (list, tuple)):
+            penalty, operator = _stacked(smooth, penalty, operator, shape)
         if not isinstance(penalty, ProxOperator):
             raise ValueError(f"penalty must be a ProxOperator, got {penalty!r}")
         self.smooth, self.penalty = smooth, penalty
@@ -60,6 +65,13 @@ class Problem:
     def dual_shape(self) -> Shape:
         """The shape of ``Bx`` and of the dual variable."""
         return self.shape if self.operator is None else (self.operator.shape[0], *self.shape[1:])
+
+    @property
+    def terms(self) -> list[tuple[ProxOperator, LinearMap | None]]:
+        """Each penalty with its map, for solvers that treat them one by one."""
+        if isinstance(self.penalty, StackedPenalty) and isinstance(self.operator, Stack):
+            return list(zip(self.penalty.parts, self.operator.maps, strict=True))
+        return [(self.penalty, self.operator)]
 
     def with_lam(self, lam: float) -> "Problem":
         """The same problem at another ``lam``."""
@@ -91,16 +103,37 @@ class Problem:
         """A size for gradients in the data's own units: the one at zero, unless that vanishes."""
         if "gradient_scale" not in self._cache:
             with np.errstate(all="ignore"):
-                scale = norm(self.smooth.gradient(np.zeros(self.shape)))
+                self._cache["value_at_zero"], gradient = self.smooth.value_and_gradient(np.zeros(self.shape))
+                scale = norm(gradient)
                 if not 0 < scale < math.inf:
                     scale = norm(self.smooth.gradient(np.random.default_rng(0).random(self.shape)))
             self._cache["gradient_scale"] = scale if math.isfinite(scale) else 0.0
         return self._cache["gradient_scale"]
 
+    def _value_at_zero(self) -> float:
+        self._gradient_scale()
+        return self._cache["value_at_zero"]
+
     def __repr__(self) -> str:
         operator = "" if self.operator is None else f", operator={type(self.operator).__name__}"
         smooth = type(self.smooth).__name__
         return f"Problem({smooth}, {self.penalty!r}{operator}, lam={self.lam:g}, shape={self.shape})"
+
+
+def _stacked(
+    smooth: SmoothTerm, penalties: Sequence[Any], maps: Any, shape: Shape | None
+) -> tuple[ProxOperator, Any]:
+    """The one penalty and the one map that lists of them stand for."""
+    if not penalties or not all(isinstance(part, ProxOperator) for part in penalties):
+        raise ValueError(f"penalty must be a ProxOperator or a nonempty list of them, got {penalties!r}")
+    maps = [None] * len(penalties) if maps is None else maps
+    if not isinstance(maps, (list, tuple)) or len(maps) != len(penalties):
+        raise ValueError(f"operator must be a list with a map or None for each of {len(penalties)} penalties")
+    if len(penalties) == 1:
+        return penalties[0], maps[0]
+    plain = all(part is None for part in maps)
+    stack = Stack(maps, n=_variable_shape(smooth, None, shape)[0] if plain else None)
+    return StackedPenalty(penalties, stack.rows), stack
 
 
 def _variable_shape(smooth: SmoothTerm, operator: LinearMap | None, shape: Shape | None) -> Shape:

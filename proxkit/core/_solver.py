@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
-from proxkit.core._certificate import Certificate
+from proxkit.core._certificate import Certificate, Evaluation
 from proxkit.core._problem import Problem
 from proxkit.core._types import Array
 
@@ -42,6 +42,8 @@ class State:
     size: int | None = None
     memory: dict[str, Any] = field(default_factory=dict)
     certificate: Certificate | None = None
+    # The smooth term at x, where the solver has just computed it there.
+    _evaluation: Evaluation | None = None
 
 
 class Solver(ABC):

@@ -2,9 +2,12 @@
 
 from proxkit.solvers._admm import ADMM
 from proxkit.solvers._gradient import FISTA, PGD
+from proxkit.solvers._splitting import DavisYin, DouglasRachford
 
 __all__ = [
     "ADMM",
     "FISTA",
     "PGD",
+    "DavisYin",
+    "DouglasRachford",
 ]

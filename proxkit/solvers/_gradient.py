@@ -5,10 +5,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from proxkit.core import Problem, SmoothTerm, Solver, State
+from proxkit.core import Problem, Solver, State
+from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
+from proxkit.solvers._steps import curvature, secant_step
 
 _GROW, _SHRINK = 1.1, 0.5
 # Without convexity, descent needs a step strictly below one over the curvature.
@@ -35,7 +37,7 @@ class _ProximalGradient(Solver):
             return self.step
         if not self.backtracking:
             return margin / (problem.smooth.lipschitz or 1.0)
-        return start.step or _secant_step(problem.smooth, start.x)
+        return start.step or secant_step(problem.smooth, start.x)
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         # f(x) = outer(design @ x). Images are extrapolated with their points, so that an iteration
@@ -43,65 +45,68 @@ class _ProximalGradient(Solver):
         outer, design = problem.smooth.split()
         margin = 1.0 if problem.convex else _NONCONVEX_MARGIN
         step = self._first_step(problem, start, margin)
+        # A quadratic's gradient extrapolates too. Taking it at the iterate makes certificates free.
+        shares = outer.quadratic and design is not None
         x = point = start.x
-        image = point_image = x if design is None else design.apply(x)
-        momentum, memory = 1.0, start.memory
+        here = evaluate(problem.smooth, x)
+        image, _, slope, gradient = here
+        point_image, momentum, memory = image, 1.0, start.memory
         while True:
-            slope = outer.gradient(point_image)
-            gradient = slope if design is None else design.adjoint(slope)
             while True:
-                new = problem.prox(point - step * gradient, step)
+                new = problem.prox(_combine(point, -step, gradient), step)
                 new_image = new if design is None else design.apply(new)
-                move = new - point
+                if self.backtracking or self.restart:
+                    move = new - point
                 if not self.backtracking:
                     break
-                bend = _curvature(outer, point_image, slope, new_image)
+                bend = curvature(outer, point_image, slope, new_image)
                 room = margin * inner(move, move)
                 if step * bend <= room or room == 0 or step < 1e-300 or math.isnan(room):
                     break
                 step *= _SHRINK
-            yield State(new, step=step, memory=memory)
+            last = here
+            if shares:
+                here = evaluate(problem.smooth, new, new_image)
+            yield State(new, step=step, memory=memory, _evaluation=here if shares else None)
 
             if self.backtracking and bend > 0 and step * _GROW * bend < room:
                 step *= _GROW
-            point, point_image = new, new_image
+            point, point_image, weight = new, new_image, 0.0
             if self._accelerated:
                 advance = new - x
                 if self.restart and inner(move, advance) < 0:
                     momentum = 1.0
                 previous, momentum = momentum, 0.5 + math.sqrt(0.25 + momentum * momentum)
-                if previous > 1:
-                    weight = (previous - 1) / momentum
-                    point = new + weight * advance
-                    point_image = point if design is None else new_image + weight * (new_image - image)
-                    if not outer.quadratic and self.backtracking and not math.isfinite(outer(point_image)):
-                        point, point_image, momentum = new, new_image, 1.0
+                weight = (previous - 1) / momentum
+            if weight:
+                advance *= weight
+                point = np.add(advance, new, out=advance)
+                if self.backtracking or not shares:
+                    point_image = point if design is None else _extrapolate(new_image, image, weight)
+                if not outer.quadratic and self.backtracking and not math.isfinite(outer(point_image)):
+                    point, point_image, momentum = new, new_image, 1.0
             x, image = new, new_image
+            if self.backtracking or not shares:
+                slope = outer.gradient(point_image)
+            if shares:
+                gradient = _extrapolate(here.gradient, last.gradient, weight) if weight else here.gradient
+            else:
+                gradient = slope if design is None else design.adjoint(slope)
 
 
-def _curvature(term: SmoothTerm, point: Array, slope: Array, new: Array) -> float:
-    """Twice the height of ``term`` at ``new`` above its tangent at ``point``."""
-    move = new - point
-    if not term.quadratic:
-        before, after = term(point), term(new)
-        if not math.isfinite(after):
-            return math.inf
-        height = after - before - inner(slope, move)
-        if abs(height) > 1e-10 * max(abs(before), abs(after)):
-            return 2 * height
-    # Values cancel near the optimum and gradients do not. For a quadratic the two forms agree.
-    return inner(term.gradient(new) - slope, move)
+def _combine(base: Array, weight: float, direction: Array) -> Array:
+    """``base + weight * direction``, with one allocation."""
+    out = weight * direction
+    out += base
+    return out
 
 
-def _secant_step(term: SmoothTerm, x: Array) -> float:
-    """One over the curvature along the gradient: a first step in the data's own units."""
-    gradient = term.gradient(x)
-    direction = gradient if gradient.any() else np.ones_like(x)
-    length = 1e-3 * (math.sqrt(inner(x, x)) or 1.0)
-    move = direction * (-length / math.sqrt(inner(direction, direction)))
-    with np.errstate(all="ignore"):
-        bend = inner(term.gradient(x + move) - gradient, move)
-    return length * length / bend if 0 < bend < math.inf else 1 / (term.lipschitz or 1.0)
+def _extrapolate(new: Array, old: Array, weight: float) -> Array:
+    """``new + weight * (new - old)``, with one allocation."""
+    out = new - old
+    out *= weight
+    out += new
+    return out
 
 
 class PGD(_ProximalGradient):
