@@ -25,7 +25,8 @@ __version__ = "0.1.0"
 # Loaded on first use, because they import scikit-learn or an extra. Repeat each under TYPE_CHECKING.
 _LAZY_MODULES = ("batch", "cluster", "datasets", "interop", "plot", "testing")
 _LAZY_NAMES: dict[str, str] = {
-    # "Name": "proxkit.models._module",
+    "SparseSubspaceClustering": "proxkit.models._ssc",
+    "self_expression": "proxkit.models._self_expression",
 }
 
 __all__ = [

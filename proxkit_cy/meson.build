@@ -1,5 +1,9 @@
 # Each name is NAME.pyx, with its types in NAME.pyi.
 modules = [
+  'coding',
+  'dictionary',
+  'quadratic',
+  'small_solvers',
   'kernel',
   'l0',
   'l1',
@@ -7,6 +11,8 @@ modules = [
 
 # Modules whose cdef interface, NAME.pxd, others can cimport.
 interfaces = [
+  'dictionary',
+  'quadratic',
   'kernel',
   'l1',
   'selection',

@@ -7,6 +7,8 @@ from proxkit.core import Problem, Sieve, Solver
 
 # Below this many rows, a sieve's bookkeeping costs more than it saves.
 _WORTH_SIEVING = 100
+# Up to this many rows, a dense Hessian and its factor are cheap.
+_SMALL = 1000
 
 
 def automatic_solver(problem: Problem) -> Solver:
@@ -14,6 +16,8 @@ def automatic_solver(problem: Problem) -> Solver:
     preferred: list[Solver] = [solvers.FISTA() if problem.convex else solvers.PGD(), solvers.ADMM()]
     if len(problem.terms) == 2 and not problem.smooth.quadratic:
         preferred.insert(0, solvers.DavisYin())
+    if problem.shape[0] <= _SMALL:
+        preferred.insert(0, solvers.ActiveSet())
     return next((solver for solver in preferred if solver.missing(problem) is None), preferred[-1])
 
 

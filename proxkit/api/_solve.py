@@ -12,6 +12,7 @@ import numpy as np
 from proxkit.api._auto import choose_sieve, solver_rule
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._driver import Driver
+from proxkit.core._memory import require_memory
 from proxkit.core._validation import as_array, as_integer, as_number
 
 TOL = 1e-6
@@ -87,6 +88,12 @@ def first_state(problem: Problem, x0: Any) -> State:
     """The state that ``x0`` stands for."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, got {problem!r}")
+    # A solver holds about ten arrays of each shape.
+    require_memory(
+        80 * max(math.prod(problem.shape), math.prod(problem.dual_shape)),
+        f"dense iterates of shape {problem.shape}",
+        "If the columns of x are separate problems, proxkit.batch.solve_batch solves them in blocks",
+    )
     if x0 is None:
         return State(np.zeros(problem.shape))
     x = as_array(x0.x if isinstance(x0, Result) else x0, "x0").copy()

@@ -121,6 +121,14 @@ class Compiled(ProxOperator):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return self._sliced(keep, shape) if self.symmetric else super().restrict(keep, shape)
 
+    def _with_zero(self, zero: Array) -> "Compiled | None":
+        """This operator with a forced zero in each column, where that only shortens the kernel's vector."""
+        if self.zero is not None or not (self.symmetric or self.separable or hasattr(self, "_l1_form")):
+            return None
+        other = copy.copy(self)
+        other.zero, other.symmetric, other._columnwise = zero, False, True
+        return other
+
     def _free(self, shape: Shape) -> Array:
         """A mask of the entries that ``zero`` leaves alone."""
         if self.zero is None:

@@ -103,10 +103,17 @@ class LeastSquares(Composed):
     """
 
     outer: SquaredDistance
+    _twin: "LeastSquares | None" = None
 
     def __init__(self, A: Any, b: Any, *, weights: Any = None) -> None:
         design, b = design_and_targets(A, b, "b")
         super().__init__(SquaredDistance(b, weights=weights), design)
+
+    def _retarget(self, b: Array) -> "LeastSquares":
+        """The term for another ``b``. It shares this one's decomposition."""
+        other = LeastSquares(self.operator, b, weights=self.outer.weights)
+        other._twin = self
+        return other
 
     @cached_property
     def _scaled(self) -> Matrix | None:
@@ -126,6 +133,8 @@ class LeastSquares(Composed):
     @cached_property
     def _spectrum(self) -> tuple[Array, LinearMap] | None:
         """``(s, V)``: Hessian ``V diag(s) V'`` and orthonormal ``V``, from the smaller side of ``A``."""
+        if self._twin is not None:
+            return self._twin._spectrum
         scaled = self._scaled
         if scaled is None or min(scaled.shape) > _LARGEST_GRAM:
             return None

@@ -5,12 +5,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from proxkit.core import Problem, Solver, State
+from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
 from proxkit.solvers._steps import curvature, secant_step
+from proxkit_cy import small_solvers
+from proxkit_cy.kernel import Kernel
+from proxkit_cy.quadratic import SmallSolver
 
 _GROW, _SHRINK = 1.1, 0.5
 # Without convexity, descent needs a step strictly below one over the curvature.
@@ -38,6 +41,12 @@ class _ProximalGradient(Solver):
         if not self.backtracking:
             return margin / (problem.smooth.lipschitz or 1.0)
         return start.step or secant_step(problem.smooth, start.x)
+
+    def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver:
+        """The compiled twin, for a batch's reduced problems. ``step`` is safe for the full problem."""
+        margin = 1.0 if penalty.convex else _NONCONVEX_MARGIN
+        options = self._accelerated, self.restart, self.backtracking, margin
+        return small_solvers.ProximalGradient(kernel, weight, self.step or step, *options)
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         # f(x) = outer(design @ x). Images are extrapolated with their points, so that an iteration

@@ -1,0 +1,48 @@
+"""The data-dependent unit of the fit weight."""
+
+from typing import Any
+
+import numpy as np
+
+from proxkit.batch._job import as_rows, squared_norms
+from proxkit.batch._solve import WORKING_MEMORY
+from proxkit.core._numeric import dense
+from proxkit.core._types import Array, Matrix
+
+_TILE = 1024
+
+
+def least_coherence(X: Any) -> float:
+    """``mu = min_i max_{j != i} |x_i . x_j|`` over the rows of ``X``.
+
+    With ``fit_weight <= 1 / mu``, some point's l1 code is zero. Points that are orthogonal to all others have
+    a zero code at any weight and are left out; if all are, the result is the largest squared norm, or one.
+    """
+    X = as_rows(X, "X", 1e6 * WORKING_MEMORY)
+    n, lengths = X.shape[0], np.sqrt(squared_norms(X))
+    noise = 1e-12 * lengths * lengths.max()
+    starts = np.random.default_rng(0).permutation(np.arange(0, n, _TILE))
+    best, least = np.zeros(n), np.inf
+    # A point is dropped once some product exceeds the least maximum so far, which is soon for most.
+    left = np.flatnonzero(lengths)
+    for turn, start in enumerate(starts):
+        _raise_maxima(X, left, start, best)
+        if turn == 0 and len(left):
+            likely = left[np.argsort(best[left])[:32]]
+            for other in starts[1:]:
+                _raise_maxima(X, likely, other, best)
+            least = best[likely].min(initial=np.inf, where=best[likely] > noise[likely])
+        left = left[best[left] < least]
+    least = best[left].min(initial=least, where=best[left] > noise[left])
+    return float(least if least < np.inf else lengths.max() ** 2 or 1.0)
+
+
+def _raise_maxima(X: Matrix, rows: Array, start: int, best: Array) -> None:
+    """Update ``best[rows]`` with the products against one tile of other rows."""
+    tile = X[start : start + _TILE].T
+    for first in range(0, len(rows), _TILE):
+        chunk = rows[first : first + _TILE]
+        products = dense(X[chunk] @ tile)
+        inside = np.flatnonzero((chunk >= start) & (chunk < start + _TILE))
+        products[inside, chunk[inside] - start] = 0
+        best[chunk] = np.maximum(best[chunk], np.maximum(products.max(axis=1), -products.min(axis=1)))

@@ -1,0 +1,124 @@
+"""Blocks that run through the ordinary solvers and sieves, for any penalty."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from proxkit import sieves
+from proxkit.api._auto import choose_sieve
+from proxkit.api._solve import make_driver
+from proxkit.batch._checkpoint import Arrays
+from proxkit.batch._job import Job
+from proxkit.batch._penalties import for_codes
+from proxkit.core import Problem, Result, Sieve, State
+from proxkit.core._linear import MatrixMap
+from proxkit.core._memory import require_memory
+from proxkit.core._types import Array
+from proxkit.smooth import LeastSquares
+
+
+class _Interrupted(Exception):
+    pass
+
+
+class GenericBlocks:
+    """Without a sieve a block is one problem in a matrix, on level-3 BLAS. A sieve takes target by target."""
+
+    def __init__(self, job: Job) -> None:
+        self.job = job
+        self._sieve: Sieve | None
+        # An unsuitable solver, sieve or penalty fails here, before any work.
+        first = self._problem(job.dense_targets(range(1))[0], job.own_atoms(range(1))[0])
+        if job.sieve == "auto":
+            self._sieve = sieves.AdaptiveSieve() if first.convex and job.atoms.shape[0] >= 100 else None
+        else:
+            self._sieve = choose_sieve(job.sieve, first)
+        solver = "auto" if job.solver is None else type(job.solver).__name__
+        self.method = solver + ("" if self._sieve is None else f" under {type(self._sieve).__name__}")
+        if self._sieve is None:
+            self.method = type(make_driver(job.solver or "auto", 1).choose(first)).__name__
+
+    @property
+    def block_size(self) -> int:
+        if self._sieve is not None:
+            return 8
+        # A solver holds about a dozen arrays of the iterate's size, and the cache is kinder to small ones.
+        return int(max(1, min(64, self.job.block_budget // (100 * sum(self.job.atoms.shape)))))
+
+    def prepare(self) -> None:
+        """Nothing is cached ahead."""
+
+    @cached_property
+    def _fit(self) -> LeastSquares:
+        return LeastSquares(MatrixMap(self.job.atoms.T), np.zeros(self.job.atoms.shape[1]))
+
+    def _problem(self, target: Array, own: Array) -> Problem:
+        job = self.job
+        penalty = for_codes(job.penalty, np.asarray(own), job.n_main, job.atoms.shape[0])
+        return Problem(self._fit._retarget(target), penalty, lam=job.lam)
+
+    def solve(self, block: range, stop: Array) -> Arrays:
+        job = self.job
+        targets, own = job.dense_targets(block), job.own_atoms(block)
+        if self._sieve is None:
+            outcomes = [self._run(self._problem(targets.T, own), stop)]
+        else:
+            outcomes = [self._run(self._problem(*pair), stop) for pair in zip(targets, own, strict=True)]
+        codes = sparse.csr_array(np.vstack([result.x.T for result, _ in outcomes]))
+        require_memory(
+            36 * job.n_targets * codes.nnz / len(block),
+            f"{job.n_targets} codes with {codes.nnz // len(block)} nonzeros each",
+            "Use a penalty that makes them sparser",
+        )
+        share = len(block) // len(outcomes)
+        figures = np.repeat([_figures(result, error, share) for result, error in outcomes], share, axis=0)
+        return {
+            "data": codes.data,
+            "indices": codes.indices,
+            "counts": np.diff(codes.indptr),
+            "figures": figures,
+        }
+
+    def _run(self, problem: Problem, stop: Array) -> tuple[Result, tuple[float, float]]:
+        driver = make_driver(self.job.solver or "auto", self.job.max_iter)
+        driver.report = _watch(stop)
+        result = driver.run(problem, State(np.zeros(problem.shape)), self.job.tol, self._sieve)
+        assert result._state is not None and result._state.certificate is not None
+        return result, (result._state.certificate.error, _absolute_gap(result))
+
+
+def _watch(stop: Array) -> Callable[[int, float], None]:
+    def report(n_iter: int, error: float) -> None:
+        if stop[0]:
+            raise _Interrupted
+
+    return report
+
+
+def _absolute_gap(result: Result) -> float:
+    """``P - D``, from ``gap = (P - D) / (1 + |P| + |D|)``."""
+    if result.gap is None:
+        return math.nan
+    primal, gap = result.objective, result.gap
+    difference = gap * (1 + abs(primal) + primal) / (1 + gap)
+    if difference <= primal:
+        return difference
+    return gap * (1 + abs(primal) - primal) / (1 - gap) if gap < 1 else math.inf
+
+
+def _figures(result: Result, errors: tuple[float, float], share: int) -> list[float]:
+    """A row of the compiled sieve's ``FIGURES``, for each of ``share`` targets that were solved together."""
+    error, gap = errors
+    objective = result.objective / share
+    return [
+        objective,
+        gap / share,
+        result.kkt,
+        error,
+        result.n_iter,
+        result.n_rounds,
+        sum(result.reduced_sizes),
+    ]

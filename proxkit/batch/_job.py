@@ -1,0 +1,78 @@
+"""A batch of problems, as the blocks see it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core import ProxOperator, Sieve, Solver
+from proxkit.core._linear import MatrixMap
+from proxkit.core._memory import allocate, is_mapped
+from proxkit.core._numeric import dense
+from proxkit.core._types import Array, Matrix
+from proxkit.core._validation import as_array, as_matrix
+
+# Entries that are read at once from an array that may be larger than memory.
+_CHUNK = 1 << 20
+
+
+def as_rows(value: Any, name: str, budget: float) -> Matrix:
+    """A C-ordered float64 array or a CSR array. A converted copy beyond ``budget`` bytes goes to disk."""
+    if sparse.issparse(value):
+        return sparse.csr_array(as_matrix(value, name))
+    if hasattr(value, "matvec"):
+        value = value @ np.eye(value.shape[1])
+    if not isinstance(value, np.ndarray) or value.ndim != 2 or value.size == 0:
+        value = as_matrix(value, name)
+    if value.dtype == np.float64 and value.flags.c_contiguous and value.flags.aligned:
+        return as_array(value, name)
+    rows = allocate(value.shape, np.float64, on_disk=is_mapped(value) or 8 * value.size > budget)
+    count = max(1, _CHUNK // value.shape[1])
+    for start in range(0, len(value), count):
+        rows[start : start + count] = as_array(value[start : start + count], name)
+    return rows
+
+
+def squared_norms(rows: Matrix) -> Array:
+    """The squared length of each row."""
+    return rows.power(2).sum(axis=1) if sparse.issparse(rows) else np.einsum("ij,ij->i", rows, rows)
+
+
+@dataclass(eq=False)
+class Job:
+    """For each target: ``min |target - x @ atoms|^2 / 2 + lam * (g(x[:n_main]) + |x[n_main:]|_1)``."""
+
+    atoms: Matrix
+    n_main: int
+    #: None stands for the first ``n_main`` atoms, each of which may not use itself.
+    targets: Matrix | None
+    penalty: ProxOperator
+    lam: float
+    solver: Solver | None
+    sieve: Sieve | str | None
+    tol: float
+    max_iter: int
+    #: The bytes that the workers on one machine may use together, and that one block may use.
+    budget: float
+    block_budget: float
+
+    @property
+    def n_targets(self) -> int:
+        return self.n_main if self.targets is None else self.targets.shape[0]
+
+    def dense_targets(self, block: range) -> Array:
+        rows = (self.atoms if self.targets is None else self.targets)[block.start : block.stop]
+        return np.ascontiguousarray(dense(rows))
+
+    def own_atoms(self, block: range) -> Array:
+        """The atom that each target may not use, or -1."""
+        return np.array(block, np.intp) if self.targets is None else np.full(len(block), -1, np.intp)
+
+    @cached_property
+    def lipschitz(self) -> float:
+        n, p = self.atoms.shape
+        if p <= min(n, 256):
+            return float(np.linalg.eigvalsh(dense(self.atoms.T @ self.atoms))[-1]) or 1.0
+        return MatrixMap(self.atoms).norm ** 2 or 1.0

@@ -1,0 +1,125 @@
+"""A penalty on one code, adapted to a forced zero, to outlier atoms, and to a block of codes."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from proxkit.core import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.prox import L1
+from proxkit.prox._l1 import L1Form
+from proxkit.prox._sum_to_one import increasing_root
+
+
+def for_codes(penalty: Any, zero: Array, n_main: int, n: int) -> ProxOperator:
+    """The penalty on a vector (``zero`` is a number) or on each column of a block. -1 forces no zero."""
+    result = penalty._with_zero(zero) if hasattr(penalty, "_with_zero") else None
+    if result is None and zero.ndim:
+        result = _EachColumn([_pin(penalty, int(row)) for row in zero])
+    elif result is None:
+        result = _pin(penalty, int(zero))
+    return result if n_main == n else _with_outliers(result, n_main)
+
+
+def _pin(penalty: Any, row: int) -> ProxOperator:
+    if row < 0:
+        return penalty
+    if hasattr(penalty, "_around"):
+        return penalty._around(lambda inner: _pin(inner, row))
+    return _Pinned(penalty, row)
+
+
+class _Pinned(ProxOperator):
+    """Any operator on vectors, with one entry held at zero."""
+
+    def __init__(self, operator: ProxOperator, row: int) -> None:
+        self.operator, self.row = operator, row
+        self.convex, self.separable = operator.convex, operator.separable
+        self.sparsifying = operator.sparsifying
+
+    def __call__(self, x: Array) -> float:
+        return self.operator(x) if x[self.row] == 0 else math.inf
+
+    def prox(self, x: Array, step: float) -> Array:
+        def moved(value: float) -> Array:
+            point = x.copy()
+            point[self.row] = value
+            return self.operator.prox(point, step)
+
+        # Where the entry must be zero its input only adds a constant, so it can act as a multiplier.
+        out = moved(0.0)
+        if out[self.row] == 0:
+            return out
+        if self.separable:
+            out = out.copy()
+        elif self.convex and not self.operator.symmetric:
+            scale = max(abs(out[self.row]), abs(x).max())
+            out = moved(increasing_root(lambda value: moved(value)[self.row], scale, "an entry is zero"))
+        else:
+            return np.insert(self.operator.prox(np.delete(x, self.row), step), self.row, 0.0)
+        out[self.row] = 0.0
+        return out
+
+    def groups(self, shape: Shape) -> Array | None:
+        return self.operator.groups(shape)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        inner, position = self.operator.restrict(keep, shape), np.flatnonzero(keep == self.row)
+        if not (self.separable or self.operator.symmetric or self.groups(shape) is not None):
+            return super().restrict(keep, shape)
+        return _Pinned(inner, int(position[0])) if len(position) else inner
+
+
+class _EachColumn(ProxOperator):
+    def __init__(self, operators: Sequence[ProxOperator]) -> None:
+        self.operators, self.convex = operators, operators[0].convex
+
+    def __call__(self, x: Array) -> float:
+        return sum(operator(column) for operator, column in zip(self.operators, x.T, strict=True))
+
+    def prox(self, x: Array, step: float) -> Array:
+        columns = np.ascontiguousarray(x.T)
+        return np.array([op.prox(column, step) for op, column in zip(self.operators, columns, strict=True)]).T
+
+
+class _WithOutliers(ProxOperator):
+    """``g`` on the first rows, and the l1 norm on the rest."""
+
+    sparsifying = True
+    _tail = L1()
+
+    def __init__(self, head: Any, n_main: int) -> None:
+        self.head, self.n_main, self.convex = head, n_main, head.convex
+
+    def __call__(self, x: Array) -> float:
+        return self.head(x[: self.n_main]) + self._tail(x[self.n_main :])
+
+    def prox(self, x: Array, step: float) -> Array:
+        return np.concatenate(
+            [self.head.prox(x[: self.n_main], step), self._tail.prox(x[self.n_main :], step)]
+        )
+
+    def dual_scale(self, z: Array) -> float:
+        return min(self.head.dual_scale(z[: self.n_main]), self._tail.dual_scale(z[self.n_main :]))
+
+    def conjugate(self, z: Array) -> float | None:
+        head = self.head.conjugate(z[: self.n_main])
+        return None if head is None else head + self._tail.conjugate(z[self.n_main :])
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        main = keep[keep < self.n_main]
+        return _with_outliers(self.head.restrict(main, (self.n_main, *shape[1:])), len(main))
+
+
+class _L1WithOutliers(_WithOutliers):
+    def _l1_form(self, shape: Shape) -> L1Form:
+        head = self.head._l1_form((self.n_main, *shape[1:]))
+        zeros = np.zeros((shape[0] - self.n_main, *shape[1:]))
+        affine = None if head.affine is None else np.concatenate([head.affine, zeros])
+        return L1Form(np.concatenate([head.weights, zeros + 1]), np.concatenate([head.ridge, zeros]), affine)
+
+
+def _with_outliers(head: ProxOperator, n_main: int) -> ProxOperator:
+    return (_L1WithOutliers if hasattr(head, "_l1_form") else _WithOutliers)(head, n_main)

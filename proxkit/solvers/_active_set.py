@@ -1,0 +1,84 @@
+"""An exact method for a quadratic plus an l1 penalty."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from proxkit.core import Problem, ProxOperator, SmoothTerm, Solver, State
+from proxkit.core._numeric import dense
+from proxkit.core._types import Array, Shape
+from proxkit_cy import small_solvers
+from proxkit_cy.kernel import Kernel
+from proxkit_cy.quadratic import SmallSolver
+
+_LARGEST = 5000
+# Rounds of iterative refinement that follow a finished solve.
+_REFINEMENTS = 3
+
+
+def dense_hessian(smooth: SmoothTerm, shape: Shape) -> Array:
+    """The Hessian of a quadratic term, which all columns of ``x`` share."""
+    origin = np.zeros(shape)
+    hessian = smooth.hessian(origin)
+    if hessian is None:
+        product = smooth.hessian_product(origin)
+        assert product is not None
+        if len(shape) == 1:
+            hessian = np.array([product(unit) for unit in np.eye(shape[0])])
+        else:
+            hessian = np.array(
+                [product(np.outer(unit, np.ones(shape[1])))[:, 0] for unit in np.eye(shape[0])]
+            )
+    return np.ascontiguousarray(dense(hessian))
+
+
+def has_shared_hessian(problem: Problem) -> bool:
+    """Whether ``f`` is a convex quadratic that treats the columns of ``x`` separately and alike."""
+    if problem.operator is not None or not (problem.smooth.quadratic and problem.smooth.convex):
+        return False
+    if len(problem.shape) == 1:
+        return True
+    outer = problem.smooth.split()[0]
+    return len(problem.shape) == 2 and outer.hessian(np.zeros(outer.shape or problem.shape)) is not None
+
+
+class ActiveSet(Solver):
+    """An exact, compiled method for a quadratic ``f`` with ``L1`` or ``L1Affine``. For ``B`` = identity.
+
+    It updates a Cholesky factor of the Hessian on the support, so bad conditioning does not slow it. It forms
+    the dense Hessian, which suits the small problems that a sieve makes.
+    """
+
+    check_every = 1
+
+    def missing(self, problem: Problem) -> str | None:
+        if not has_shared_hessian(problem):
+            return "a quadratic smooth term, and no operator (B = identity)"
+        if not hasattr(problem.penalty, "_l1_form") or problem.lam == 0:
+            return "an L1 or L1Affine penalty with lam > 0"
+        return f"at most {_LARGEST} variables, or a sieve" if problem.shape[0] > _LARGEST else None
+
+    def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver | None:
+        return small_solvers.ActiveSet() if hasattr(penalty, "_l1_form") else None
+
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        size = problem.shape[0]
+        hessian = dense_hessian(problem.smooth, problem.shape)
+        form = problem.penalty._l1_form(problem.shape)  # type: ignore[attr-defined]
+        weights, ridge, affine = (None if part is None else part.reshape(size, -1).T for part in form)
+        assert weights is not None and ridge is not None
+        # A call returns soon enough to answer Ctrl-C and to honour max_iter closely.
+        solver, most = small_solvers.ActiveSet(), 50 if size < 1000 else 5
+        x, finished = start.x, 0
+        while finished <= _REFINEMENTS:
+            columns, gradients = x.reshape(size, -1).T.copy(), problem.smooth.gradient(x).reshape(size, -1).T
+            n_iter = 1
+            for j, column in enumerate(columns):
+                parts = weights[j], ridge[j], None if affine is None else affine[j]
+                column[:], spent = solver.minimize(
+                    hessian, column, gradients[j], *parts, problem.lam, tol, most
+                )
+                n_iter = max(n_iter, spent)
+            x = columns.T.reshape(problem.shape)
+            yield State(x, n_iter=n_iter, memory=start.memory)
+            finished += n_iter < most

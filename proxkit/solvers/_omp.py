@@ -1,0 +1,62 @@
+"""Orthogonal matching pursuit."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from proxkit.core import Problem, ProxOperator, Solver, State
+from proxkit.core._linear import Selection
+from proxkit.solvers._active_set import dense_hessian, has_shared_hessian
+from proxkit_cy import small_solvers
+from proxkit_cy.kernel import Kernel
+from proxkit_cy.quadratic import SmallSolver
+
+
+def _budget(penalty: Any) -> int | None:
+    """``k``, if the penalty asks for at most ``k`` nonzeros and nothing else."""
+    k, affine = penalty._sparsity() if hasattr(penalty, "_sparsity") else (None, False)
+    return None if affine else k
+
+
+class OMP(Solver):
+    """Orthogonal matching pursuit, for a quadratic ``f`` with ``L0Ball(k)``. For ``B`` = identity.
+
+    Each of at most ``k`` iterations adds the entry of largest gradient and minimizes ``f`` on the support.
+    Like the textbook method, it presumes that the design's columns are of equal length.
+    """
+
+    check_every = 1
+
+    def missing(self, problem: Problem) -> str | None:
+        if not has_shared_hessian(problem):
+            return "a quadratic smooth term, and no operator (B = identity)"
+        return (
+            "an L0Ball penalty with lam > 0" if _budget(problem.penalty) is None or not problem.lam else None
+        )
+
+    def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver | None:
+        k = _budget(penalty)
+        return None if k is None else small_solvers.Greedy(kernel, weight, step, k)
+
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        penalty: Any = problem.penalty
+        size, k = problem.shape[0], penalty.k
+        step = 1 / (problem.smooth.lipschitz or 1.0)
+        free = penalty._free(problem.shape).reshape(size, -1)
+        x = problem.prox(start.x, step).reshape(size, -1)
+        for _ in range(min(k, size) + 1):
+            gradient = problem.smooth.gradient(x.reshape(problem.shape)).reshape(size, -1)
+            support, x = x != 0, x.copy()
+            scores = abs(gradient) * (free & ~support & (support.sum(axis=0) < k))
+            support[scores.argmax(axis=0), np.arange(x.shape[1])] |= scores.any(axis=0)
+            for j, rows in enumerate(map(np.flatnonzero, support.T)):
+                if len(rows):
+                    restricted = problem.smooth.compose(Selection(rows, size))
+                    hessian = dense_hessian(restricted, (len(rows), *problem.shape[1:]))
+                    x[rows, j] -= np.linalg.lstsq(hessian, gradient[rows, j])[0]
+            # A full support is never revised, so the point is stationary only for a step too small to swap.
+            full = (support.sum(axis=0) >= k).any() and not (
+                scores.any(axis=0) & (support.sum(axis=0) < k)
+            ).any()
+            yield State(x.reshape(problem.shape), step=step * (1e-6 if full else 1.0))

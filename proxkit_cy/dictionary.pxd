@@ -1,0 +1,46 @@
+from proxkit_cy.quadratic cimport Scratch
+
+
+# The atoms of largest correlation times sign, above a floor.
+cdef struct Side:
+    double sign
+    double floor            # no atom left out has a larger key
+    Py_ssize_t wanted, count, n_exact, capacity
+    double* keys
+    Py_ssize_t* atoms
+
+
+# One target, its sparse code, and what the last scan found.
+cdef struct Point:
+    const double* target
+    Py_ssize_t own          # the atom that is the target and may not be used, or -1
+    Py_ssize_t count
+    Py_ssize_t* support     # increasing
+    double* x
+    double* residual
+    double fit              # |residual|^2, after a scan that needs residuals
+    double error            # how far a screened correlation may be off
+    double unit             # a screened score times this is a correlation
+    double shift            # added to the correlations of atoms from n_main on
+    Side sides[2]
+
+
+cdef class Dictionary:
+    cdef readonly Py_ssize_t n, p
+    cdef Py_ssize_t n_main
+    cdef double longest     # the largest norm of an atom
+    cdef const double[::1] squares
+    cdef bint needs_residuals
+    cdef Py_ssize_t spare_per_atom(self) noexcept nogil
+    cdef double product(self, Py_ssize_t j, const double* vector) noexcept nogil
+    cdef void add(self, Py_ssize_t j, double factor, double* vector) noexcept nogil
+    cdef void gram_row(self, Py_ssize_t j, const Py_ssize_t* atoms, Py_ssize_t count, double* out,
+                       double* zeros) noexcept nogil
+    cdef void correlate(self, const Point* point, const Py_ssize_t* atoms, Py_ssize_t count,
+                        double* out) noexcept nogil
+    cdef void screen_tile(self, Py_ssize_t start, Py_ssize_t width, const float* residuals, Py_ssize_t count,
+                          float* spare, float* scores) noexcept nogil
+    cdef void pack(self, const Point* point, Py_ssize_t position, Py_ssize_t count,
+                   float* residuals) noexcept nogil
+    cdef int scan(self, Point** points, Py_ssize_t count, Scratch memory,
+                  const unsigned char* stop) except -1 nogil

@@ -1,0 +1,180 @@
+"""A small quadratic plus a penalty: the reduced problem that compiled solvers work on."""
+
+cimport cython
+from libc.math cimport sqrt
+from libc.stdlib cimport free, malloc
+from libc.string cimport memmove
+
+from proxkit_cy.vector cimport axpy, dot
+
+import numpy as np
+
+
+cdef extern from "face.h" nogil:
+    void pk_forward(const double* r, Py_ssize_t stride, Py_ssize_t k, const double* reciprocal, double* b)
+    void pk_backward(const double* r, Py_ssize_t stride, Py_ssize_t k, const double* reciprocal, double* b)
+    void pk_remove_column(double* r, Py_ssize_t stride, Py_ssize_t k, Py_ssize_t column, double* reciprocal,
+                          double* u, double* v)
+
+# A dependent column gets this relative pivot. The Newton step then runs far along the null direction,
+# until some entry reaches zero, which is the exchange that a simplex method would make.
+cdef double LEAST_PIVOT = 1e-13
+cdef unsigned char NEVER = 0
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Scratch:
+    """Memory that grows on demand, losing its contents."""
+
+    cdef void* reserve(self, size_t size) except NULL nogil:
+        if size >= self.capacity:
+            free(self.data)
+            self.capacity = size + size // 2 + 128
+            self.data = <char*> malloc(self.capacity + 64)
+            if self.data == NULL:
+                self.capacity = 0
+                with gil:
+                    raise MemoryError()
+        return self.data + (64 - <size_t> self.data % 64)
+
+    def __dealloc__(self):
+        free(self.data)
+
+
+@cython.auto_pickle(False)
+cdef class Quadratic:
+    """Gives the Hessian a row at a time, so that rows that never matter are never computed."""
+
+    cdef const double* row(self, Py_ssize_t j) noexcept nogil:
+        return NULL
+
+    cdef void move_to(self, const double* x) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.size):
+            if x[j] != self.x[j]:
+                axpy(self.x[j] - x[j], self.row(j), self.descent, self.size)
+                self.x[j] = x[j]
+
+
+@cython.internal
+cdef class Explicit(Quadratic):
+    cdef const double[:, ::1] hessian
+
+    cdef const double* row(self, Py_ssize_t j) noexcept nogil:
+        return &self.hessian[j, 0]
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Face:
+    """Newton steps on a changing set of entries, along the affine constraint if there is one.
+
+    With R'R the Hessian on the members, u is inverse(R') times their residuals, and v the same for the
+    constraint's coefficients.
+    """
+
+    cdef int _take(self, Quadratic problem) except -1:
+        self.problem, self.memory = problem, Scratch()
+        return 0
+
+    cdef int reset(self) except -1 nogil:
+        cdef Py_ssize_t j, size = self.problem.size
+        self.count, self.stride = 0, (size | 7) + 1
+        self.factor = <double*> self.memory.reserve((size + 5) * self.stride * sizeof(double))
+        self.reciprocal = self.factor + size * self.stride
+        self.u = self.reciprocal + self.stride
+        self.v = self.u + self.stride
+        self.column = self.v + self.stride
+        self.members = <Py_ssize_t*> (self.column + self.stride)
+        # Adding the constraint's square changes no feasible step, and makes the Hessian definite there.
+        self.coupling = 0.0
+        if self.problem.affine != NULL:
+            for j in range(size):
+                self.coupling += self.problem.diagonal[j] / size
+            if not self.coupling > 0:
+                self.coupling = 1.0
+        return 0
+
+    cdef bint add(self, Py_ssize_t j, double residual) noexcept nogil:
+        """Append entry j. False if it depends on the members."""
+        cdef Py_ssize_t i, k = self.count
+        cdef const double* row = self.problem.row(j)
+        cdef double* affine = self.problem.affine
+        cdef double a = affine[j] if affine != NULL else 0.0
+        for i in range(k):
+            self.column[i] = row[self.members[i]] + (self.coupling * a * affine[self.members[i]] if a else 0)
+        pk_forward(self.factor, self.stride, k, self.reciprocal, self.column)
+        cdef double height = row[j] + self.problem.lam * self.problem.ridge[j] + self.coupling * a * a
+        cdef double pivot = height - dot(self.column, self.column, k)
+        cdef double least = LEAST_PIVOT * height if height > 0 else 1.0
+        self.column[k] = sqrt(max(pivot, least))
+        for i in range(k + 1):
+            self.factor[i * self.stride + k] = self.column[i]
+        self.reciprocal[k] = 1 / self.column[k]
+        self.u[k] = (residual - dot(self.column, self.u, k)) * self.reciprocal[k]
+        self.v[k] = (a - dot(self.column, self.v, k)) * self.reciprocal[k] if affine != NULL else 0.0
+        self.members[k] = j
+        self.count += 1
+        return pivot > least
+
+    cdef void remove(self, Py_ssize_t position) noexcept nogil:
+        pk_remove_column(self.factor, self.stride, self.count, position, self.reciprocal, self.u, self.v)
+        self.count -= 1
+        memmove(self.members + position, self.members + position + 1,
+                (self.count - position) * sizeof(Py_ssize_t))
+
+    cdef void refresh(self) noexcept nogil:
+        """Take new residuals, which the caller has written to u."""
+        pk_forward(self.factor, self.stride, self.count, self.reciprocal, self.u)
+
+    cdef double direction(self, double deficit, double* out) noexcept nogil:
+        """The Newton step that also adds deficit to the constraint's sum. Returns the multiplier."""
+        cdef Py_ssize_t i, k = self.count
+        cdef double weight = dot(self.v, self.v, k)
+        cdef double multiplier = (dot(self.v, self.u, k) - deficit) / weight if weight > 0 else 0.0
+        for i in range(k):
+            out[i] = self.u[i] - multiplier * self.v[i]
+        pk_backward(self.factor, self.stride, k, self.reciprocal, out)
+        return multiplier
+
+    cdef void advance(self, double length, double multiplier) noexcept nogil:
+        """Account for this share of the last direction."""
+        cdef Py_ssize_t i
+        for i in range(self.count):
+            self.u[i] -= length * (self.u[i] - multiplier * self.v[i])
+
+
+@cython.auto_pickle(False)
+cdef class SmallSolver:
+    """Improves a Quadratic's x in place. An instance serves one thread."""
+
+    cdef int bind(self, Quadratic problem) except -1:
+        self.problem, self.memory, self.face = problem, Scratch(), Face()
+        return self.face._take(problem)
+
+    cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
+        """Returns the iterations taken."""
+        return 0
+
+    def minimize(self, const double[:, ::1] hessian not None, x, gradient, weights, ridge, affine, double lam,
+                 double tol, Py_ssize_t max_iter):
+        """From x, with this gradient there: the new x, and the iterations taken. affine may be None."""
+        cdef Py_ssize_t size = hessian.shape[0], n_iter
+        if size == 0 or hessian.shape[1] != size:
+            raise ValueError("hessian must be square and not empty")
+        rows = [x, gradient, np.diagonal(hessian), weights, ridge, ridge if affine is None else affine]
+        table = np.array(rows, dtype=np.float64, order="C")
+        if table.shape != (6, size):
+            raise ValueError(f"every vector must have length {size}")
+        table[1] *= -1
+        cdef double[:, ::1] view = table
+        cdef Explicit problem = Explicit()
+        problem.hessian, problem.size, problem.lam, problem.stop = hessian, size, lam, &NEVER
+        problem.x, problem.descent, problem.diagonal = &view[0, 0], &view[1, 0], &view[2, 0]
+        problem.weights, problem.ridge = &view[3, 0], &view[4, 0]
+        problem.affine = NULL if affine is None else &view[5, 0]
+        self.bind(problem)
+        with nogil:
+            n_iter = self.solve(tol, max_iter)
+        return table[0].copy(), n_iter

@@ -1,0 +1,287 @@
+"""Solvers for a small quadratic plus a penalty. They never touch the interpreter."""
+
+from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
+from libc.string cimport memcpy, memset
+
+from proxkit_cy.kernel cimport Kernel
+from proxkit_cy.quadratic cimport SmallSolver
+from proxkit_cy.selection cimport kth_largest
+from proxkit_cy.vector cimport axpy, dot
+
+
+cdef class ActiveSet(SmallSolver):
+    """Exact for the l1 form. An iteration adds violators, and descends to the minimum over some face."""
+
+    cdef double* sign      # of each member, and zero for other entries
+    cdef double* point
+    cdef double* change
+    cdef double* excess
+
+    cdef inline double residual(self, Py_ssize_t j) noexcept nogil:
+        cdef double slope = self.problem.weights[j] * self.sign[j] + self.problem.ridge[j] * self.problem.x[j]
+        return self.problem.descent[j] - self.problem.lam * slope
+
+    cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
+        cdef Py_ssize_t size = self.problem.size, n_iter = 0, i, j
+        cdef bint settled = False
+        self.sign = <double*> self.memory.reserve(4 * size * sizeof(double))
+        self.point, self.change, self.excess = self.sign + size, self.sign + 2 * size, self.sign + 3 * size
+        memcpy(self.point, self.problem.x, size * sizeof(double))
+        self.make_feasible()
+        self.face.reset()
+        for j in range(size):
+            self.sign[j] = (self.point[j] > 0) - (self.point[j] < 0)
+            if self.sign[j]:
+                self.face.add(j, self.residual(j))
+        # The multiplier, and with it the violations, are known only at a face's minimum.
+        self.descend()
+        while n_iter < max_iter and not self.problem.stop[0]:
+            for i in range(self.face.count):
+                self.face.u[i] = self.residual(self.face.members[i])
+            self.face.refresh()
+            if self.add_violators(min(0.01 * tol, 1e-9)):
+                settled = False
+            elif settled:
+                break
+            else:
+                settled = True  # one more step refines the solution
+            self.descend()
+            n_iter += 1
+        return max(n_iter, 1)
+
+    cdef void make_feasible(self) noexcept nogil:
+        """Clear forced zeros, and meet the constraint through the entry that does so most cheaply."""
+        cdef Py_ssize_t j, best = -1
+        cdef double deficit = 1.0, length, cost, least = INFINITY
+        cdef double* affine = self.problem.affine
+        for j in range(self.problem.size):
+            if self.problem.weights[j] == INFINITY:
+                self.point[j] = 0.0
+        if affine != NULL:
+            deficit -= dot(affine, self.point, self.problem.size)
+            for j in range(self.problem.size if fabs(deficit) > 1e-9 else 0):
+                if affine[j] != 0:
+                    length = deficit / affine[j]
+                    cost = (length * (0.5 * length * self.problem.diagonal[j] - self.problem.descent[j])
+                            + self.problem.lam * self.problem.weights[j] * fabs(length))
+                    if cost < least:
+                        least, best = cost, j
+            if best >= 0:
+                self.point[best] += deficit / affine[best]
+        self.problem.move_to(self.point)
+
+    cdef bint add_violators(self, double tol) noexcept nogil:
+        cdef Py_ssize_t size = self.problem.size, j, count = 0
+        cdef double slope, noise = 0.0, threshold
+        cdef double* affine = self.problem.affine
+        for j in range(size):
+            noise += 4e-16 * fabs(self.point[j]) * self.problem.diagonal[j]
+        for j in range(size):
+            slope = self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0)
+            self.excess[j] = fabs(slope) - self.problem.lam * self.problem.weights[j] * (1 + tol) - noise
+            if self.sign[j] == 0 and self.excess[j] > 0:
+                count += 1
+            else:
+                self.excess[j] = 0.0
+        if count == 0:
+            return False
+        # Larger faces cost more to visit, so they take more entries at once.
+        threshold = kth_largest(self.excess, size, min(count, 1 + self.face.count // GROWTH), 1, self.change)
+        for j in range(size):
+            if self.excess[j] >= threshold:
+                slope = self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0)
+                self.sign[j] = copysign(1.0, slope)
+                if not self.face.add(j, self.residual(j)):
+                    break
+        return True
+
+    cdef void descend(self) noexcept nogil:
+        """Take Newton steps, dropping each entry that reaches zero, until one fits in full."""
+        cdef Py_ssize_t i, j, blocking
+        cdef double length, deficit, multiplier
+        while not self.problem.stop[0]:
+            deficit = 0.0
+            if self.problem.affine != NULL:
+                deficit = 1 - dot(self.problem.affine, self.point, self.problem.size)
+            multiplier = self.problem.multiplier = self.face.direction(deficit, self.change)
+            length, blocking = 1.0, -1
+            for i in range(self.face.count):
+                j = self.face.members[i]
+                if (self.sign[j] * self.change[i] < 0 and self.problem.weights[j] > 0
+                        and fabs(self.point[j]) <= length * fabs(self.change[i])):
+                    length, blocking = fabs(self.point[j] / self.change[i]), i
+            if length > 0:
+                for i in range(self.face.count):
+                    self.point[self.face.members[i]] += length * self.change[i]
+                self.face.advance(length, multiplier)
+            if blocking < 0:
+                break
+            for i in range(self.face.count - 1, -1, -1):
+                j = self.face.members[i]
+                if i == blocking or (self.point[j] == 0 and self.sign[j] * self.change[i] < 0
+                                     and self.problem.weights[j] > 0):
+                    self.point[j] = self.sign[j] = 0.0
+                    self.face.remove(i)
+        self.problem.move_to(self.point)
+
+
+cdef Py_ssize_t GROWTH = 4
+
+
+def tune(g):
+    global GROWTH
+    GROWTH = g
+
+
+cdef class KernelSolver(SmallSolver):
+    """A solver that calls a compiled operator. weight is the operator's parameter, or NaN for none."""
+
+    cdef Kernel kernel
+    cdef double weight, first_step
+    cdef double* weights
+    cdef double* work
+
+    def __init__(self, Kernel kernel not None, double weight, double step):
+        self.kernel, self.weight, self.first_step = kernel, weight, step
+
+    cdef double* vectors(self, Py_ssize_t count) except NULL nogil:
+        """Room for so many vectors, and for the kernel."""
+        cdef Py_ssize_t j, size = self.problem.size
+        if self.kernel is None or not self.kernel.accepts(size):
+            with gil:
+                raise ValueError(f"the operator cannot take a vector with {size} entries")
+        cdef double* memory = <double*> self.memory.reserve(
+            ((count + 1) * size + self.kernel.work_size(size)) * sizeof(double))
+        self.weights, self.work = memory + count * size, memory + (count + 1) * size
+        for j in range(size):
+            self.weights[j] = self.weight
+        if isnan(self.weight):
+            self.weights = NULL
+        return memory
+
+    cdef void forward_backward(self, const double* x, const double* descent, double step, double* spare,
+                               double* out) noexcept nogil:
+        cdef Py_ssize_t j
+        for j in range(self.problem.size):
+            spare[j] = x[j] + step * descent[j]
+        self.kernel.prox(spare, self.weights, out, self.problem.size, step * self.problem.lam, self.work)
+
+
+cdef class ProximalGradient(KernelSolver):
+    """PGD or FISTA with any compiled operator. It stops when the gradient mapping has shrunk by tol."""
+
+    cdef bint accelerated, restart, backtracking
+    cdef double margin
+
+    def __init__(self, Kernel kernel not None, double weight, double step, bint accelerated, bint restart,
+                 bint backtracking, double margin):
+        KernelSolver.__init__(self, kernel, weight, step)
+        self.accelerated, self.restart = accelerated, restart
+        self.backtracking, self.margin = backtracking, margin
+
+    cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
+        cdef Py_ssize_t size = self.problem.size, n_iter = 0, j
+        cdef double* point = self.vectors(5)
+        cdef double* descent = point + size
+        cdef double* new = point + 2 * size
+        cdef double* move = point + 3 * size
+        cdef double* bent = point + 4 * size
+        cdef double* x = self.problem.x
+        cdef double step = self.problem.step or self.first_step, momentum = 1.0, goal = 0.0
+        cdef double room, bend, uphill, previous, weight, fresh
+        memcpy(point, x, size * sizeof(double))
+        memcpy(descent, self.problem.descent, size * sizeof(double))
+        while n_iter < max_iter and not self.problem.stop[0]:
+            self.forward_backward(point, descent, step, move, new)
+            memset(bent, 0, size * sizeof(double))
+            for j in range(size):
+                move[j] = new[j] - point[j]
+                if move[j] != 0:
+                    axpy(move[j], self.problem.row(j), bent, size)
+            room, bend = self.margin * dot(move, move, size), dot(move, bent, size)
+            if self.backtracking and step * bend > room > 0:
+                step *= 0.5
+                continue
+            n_iter += 1
+            uphill = 0.0
+            for j in range(size):
+                uphill -= move[j] * (new[j] - x[j])
+            if self.restart and uphill > 0:
+                momentum = 1.0
+            previous, momentum = momentum, 0.5 + sqrt(0.25 + momentum * momentum)
+            weight = (previous - 1) / momentum if self.accelerated else 0.0
+            for j in range(size):
+                fresh = descent[j] - bent[j]
+                point[j] = new[j] + weight * (new[j] - x[j])
+                descent[j] = fresh + weight * (fresh - self.problem.descent[j])
+                x[j], self.problem.descent[j] = new[j], fresh
+            if n_iter == 1:
+                goal = REDUCTION * sqrt(room) / step
+            if not sqrt(room) / step > goal:
+                break
+            if self.backtracking and bend > 0 and 1.1 * step * bend < room:
+                step *= 1.1
+        self.problem.step = step
+        return n_iter
+
+
+# How far one call lowers the gradient mapping before the sieve looks at the full problem again.
+cdef double REDUCTION = 1e-3
+
+
+cdef void fit_support(SmallSolver solver, double* point, const double* support, double* descent,
+                      double* change) except * nogil:
+    """Move point to the least-squares minimum over the nonzeros of support. descent is taken at point."""
+    cdef Py_ssize_t i, j, size = solver.problem.size
+    cdef double deficit = 0.0
+    solver.face.reset()
+    for j in range(size):
+        if support[j] != 0 and not solver.face.add(j, descent[j]):
+            solver.face.remove(solver.face.count - 1)
+    if solver.problem.affine != NULL:
+        deficit = 1 - dot(solver.problem.affine, point, size)
+    solver.face.direction(deficit, change)
+    for i in range(solver.face.count):
+        point[solver.face.members[i]] += change[i]
+
+
+cdef class Pursuit(KernelSolver):
+    """Hard thresholding pursuit: a projected gradient step picks the support, and least squares fills it."""
+
+    cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
+        cdef double* point = self.vectors(2)
+        cdef double* spare = point + self.problem.size
+        self.forward_backward(self.problem.x, self.problem.descent, self.first_step, spare, point)
+        self.problem.move_to(point)
+        fit_support(self, point, self.problem.x, self.problem.descent, spare)
+        self.problem.move_to(point)
+        self.problem.step = self.first_step
+        return 1
+
+
+cdef class Greedy(KernelSolver):
+    """A step of orthogonal matching pursuit: add the entry of steepest descent, up to k, and refit."""
+
+    cdef Py_ssize_t k
+
+    def __init__(self, Kernel kernel not None, double weight, double step, Py_ssize_t k):
+        KernelSolver.__init__(self, kernel, weight, step)
+        self.k = k
+
+    cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
+        cdef Py_ssize_t size = self.problem.size, j, count = 0, best = -1
+        cdef double* point = self.vectors(3)
+        cdef double* support = point + size
+        cdef double steepest = 0.0
+        for j in range(size):
+            point[j] = support[j] = self.problem.x[j]
+            count += point[j] != 0
+            if point[j] == 0 and fabs(self.problem.descent[j]) > steepest:
+                steepest, best = fabs(self.problem.descent[j]), j
+        if best >= 0 and count < self.k:
+            support[best] = 1.0
+        fit_support(self, point, support, self.problem.descent, point + 2 * size)
+        self.problem.move_to(point)
+        # A full support is never revised, so the point is stationary only for a step too small to swap.
+        self.problem.step = self.first_step * (1.0 if count + 1 < self.k else 1e-6)
+        return 1
