@@ -4,7 +4,12 @@ modules = [
   'dictionary',
   'quadratic',
   'small_solvers',
+  'chain',
+  'elementwise',
   'kernel',
+  'partition',
+  'radial',
+  'simplex',
   'l0',
   'l1',
 ]

@@ -14,6 +14,13 @@
 #define PK_VECTORIZED
 #endif
 
+/* For a scalar function that such a loop calls: left as a call, it would stop the loop from vectorizing. */
+#if defined(__GNUC__)
+#define PK_INLINE static inline __attribute__((always_inline))
+#else
+#define PK_INLINE static inline
+#endif
+
 PK_VECTORIZED static double pk_dot(const double *a, const double *b, ptrdiff_t n) {
     double sum = 0.0;
 #pragma omp simd reduction(+ : sum)

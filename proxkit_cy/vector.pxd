@@ -7,6 +7,12 @@ cdef extern from "simd.h" nogil:
     double dot "pk_dot"(const double* a, const double* b, Py_ssize_t n)
     void axpy "pk_axpy"(double alpha, const double* x, double* y, Py_ssize_t n)
 
+cdef extern from *:
+    # The relative miss of a constraint that counts as none: enough for a point rounded to float32.
+    const double FEASIBLE "1e-7"
+    # What rounding may add to a dual point that was scaled onto the boundary.
+    const double DUAL_SLACK "1e-12"
+
 cdef extern from "l1.h" nogil:
     double soft "pk_soft"(double v, double t)
     void shrink "pk_shrink"(const double* x, const double* w, double* out, Py_ssize_t n, double shift,

@@ -86,6 +86,13 @@ class L1(_L1Family):
         return np.where(x == 0, np.clip(z, -bounds, bounds), np.copysign(bounds, x) + self.ridge * x)
 
 
+class ElasticNet(L1):
+    """``g(x) = sum_i w_i |x_i| + ridge |x|^2 / 2``: ``L1`` with a ridge of one by default."""
+
+    def __init__(self, ridge: float = 1.0, *, weights: Any = None) -> None:
+        super().__init__(weights=weights, ridge=ridge)
+
+
 class L1Affine(_L1Family):
     """``g(x) = sum_i w_i |x_i| + ridge |x|^2 / 2`` where ``sum(x) = 1``, for each column of a matrix.
 

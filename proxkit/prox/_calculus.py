@@ -1,0 +1,315 @@
+"""Rules that make a new operator from one other. Traits, conjugates and Jacobians carry over."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_array, as_number
+from proxkit.prox._compiled import as_input, like_input
+from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Jacobian, as_float64, as_operator, by_row, rows_of
+
+# A prox with this step only projects onto the domain.
+_NO_STEP = 1e-30
+
+
+class _Rule(ProxOperator):
+    """Keeps the convexity, separability and groups of the operator that it wraps."""
+
+    def __init__(self, operator: ProxOperator) -> None:
+        self.operator = as_operator(operator, "operator")
+        self.convex, self.separable = operator.convex, operator.separable
+
+    def groups(self, shape: Shape) -> Array | None:
+        return self.operator.groups(shape)
+
+
+class Scale(_Rule):
+    """``g(x) = factor * h(argument * x)``, where ``h`` is ``operator``.
+
+    ``factor`` must be positive and ``argument`` nonzero.
+    """
+
+    def __init__(self, operator: ProxOperator, factor: float = 1.0, *, argument: float = 1.0) -> None:
+        super().__init__(operator)
+        self.factor = as_number(factor, "factor", positive=True)
+        self.argument = float(as_array(argument, "argument", ndim=(0,)))
+        if self.argument == 0:
+            raise ValueError("argument must not be zero")
+        self.symmetric, self.sparsifying = operator.symmetric, operator.sparsifying
+
+    def _inside(self, x: Array) -> Array:
+        return x if self.argument == 1 else self.argument * as_input(x)
+
+    def _dual(self, z: Array) -> Array:
+        return as_float64(z) / (self.factor * self.argument)
+
+    def __call__(self, x: Array) -> float:
+        return self.factor * self.operator(self._inside(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        u = self.operator.prox(self._inside(x), as_number(step, "step") * self.factor * self.argument**2)
+        return u if self.argument == 1 else u / self.argument
+
+    def conjugate(self, z: Array) -> float | None:
+        value = self.operator.conjugate(self._dual(z))
+        return None if value is None else self.factor * value
+
+    def dual_scale(self, z: Array) -> float:
+        return self.operator.dual_scale(self._dual(z))
+
+    def prox_conjugate(self, z: Array, step: float) -> Array | None:
+        u = self.operator.prox_conjugate(self._dual(z), step / (self.factor * self.argument**2))
+        return None if u is None else self.factor * self.argument * u
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        return self.operator.jacobian(self._inside(x), step * self.factor * self.argument**2)
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
+        if self.argument != 1:
+            return None  # argument * x misses the kinks by rounding
+        nearest = self.operator.project_subdifferential(x, self._dual(z))
+        return None if nearest is None else self.factor * nearest
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return Scale(self.operator.restrict(keep, shape), self.factor, argument=self.argument)
+
+
+class Translate(_Rule):
+    """``g(x) = h(x - shift)``, where ``h`` is ``operator``.
+
+    ``shift`` is a number, one for each row, or one for each entry.
+    """
+
+    def __init__(self, operator: ProxOperator, shift: Any) -> None:
+        super().__init__(operator)
+        self.shift = as_array(shift, "shift").copy()
+
+    def _shift(self, x: Array) -> Array:
+        return by_row(self.shift, np.shape(x), "shift")
+
+    def __call__(self, x: Array) -> float:
+        x = as_input(x)
+        moved = x - self._shift(x)
+        value = self.operator(moved)
+        if value == math.inf:
+            # Adding and removing the shift can round a feasible point out of the domain.
+            near = self.operator.prox(moved, _NO_STEP)
+            rounding = FEASIBLE if x.dtype == np.float32 else 1e-15
+            if np.linalg.norm(near - moved) <= rounding * np.linalg.norm(x):
+                return self.operator(near)
+        return value
+
+    def prox(self, x: Array, step: float) -> Array:
+        x, shift = as_input(x), self._shift(x)
+        return like_input(shift + self.operator.prox(x - shift, step), x)
+
+    def conjugate(self, z: Array) -> float | None:
+        value = self.operator.conjugate(z)
+        return None if value is None else value + float((self._shift(z) * z).sum())
+
+    def dual_scale(self, z: Array) -> float:
+        return self.operator.dual_scale(z)
+
+    def prox_conjugate(self, z: Array, step: float) -> Array | None:
+        return self.operator.prox_conjugate(z - step * self._shift(z), step)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        return self.operator.jacobian(x - self._shift(x), step)
+
+
+class Tilt(_Rule):
+    """``g(x) = h(x) + <slope, x>``, where ``h`` is ``operator``.
+
+    ``slope`` is a number, one for each row, or one for each entry.
+    """
+
+    def __init__(self, operator: ProxOperator, slope: Any) -> None:
+        super().__init__(operator)
+        self.slope = as_array(slope, "slope").copy()
+        self.symmetric, self.sparsifying = operator.symmetric and self.slope.ndim == 0, operator.sparsifying
+
+    def _slope(self, x: Array) -> Array:
+        return by_row(self.slope, np.shape(x), "slope")
+
+    def __call__(self, x: Array) -> float:
+        return self.operator(x) + float((self._slope(x) * x).sum())
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        return like_input(self.operator.prox(x - as_number(step, "step") * self._slope(x), step), x)
+
+    def conjugate(self, z: Array) -> float | None:
+        return self.operator.conjugate(z - self._slope(z))
+
+    def dual_scale(self, z: Array) -> float:
+        z, low, high = as_float64(z), 0.0, 1.0
+        if self.conjugate(z) != math.inf:
+            return 1.0
+        if self.conjugate(0 * z) == math.inf:
+            return 0.0
+        # The tilt moves the center of the conjugate's domain, so the operator's own scale says nothing.
+        for _ in range(80):
+            middle = 0.5 * (low + high)
+            low, high = (low, middle) if self.conjugate(middle * z) == math.inf else (middle, high)
+            if high - low <= DUAL_SLACK * high:
+                break
+        return low
+
+    def prox_conjugate(self, z: Array, step: float) -> Array | None:
+        u = self.operator.prox_conjugate(z - self._slope(z), step)
+        return None if u is None else u + self._slope(z)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        return self.operator.jacobian(x - step * self._slope(x), step)
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
+        nearest = self.operator.project_subdifferential(x, z - self._slope(x))
+        return None if nearest is None else nearest + self._slope(x)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return Tilt(self.operator.restrict(keep, shape), rows_of(self.slope, keep))
+
+
+class AddQuadratic(_Rule):
+    """``g(x) = h(x) + ridge |x - center|^2 / 2``, where ``h`` is ``operator``.
+
+    ``center`` is a number, one for each row, or one for each entry. If ``h`` is convex and ``ridge`` is
+    positive, the conjugate comes from the prox, so results have a duality gap even if ``h`` offers none.
+    """
+
+    def __init__(self, operator: ProxOperator, ridge: float = 1.0, *, center: Any = 0.0) -> None:
+        super().__init__(operator)
+        self.ridge, self.center = as_number(ridge, "ridge"), as_array(center, "center").copy()
+        self.symmetric = operator.symmetric and self.center.ndim == 0 and not self.center.any()
+        self.sparsifying = operator.sparsifying
+
+    def _center(self, x: Array) -> Array:
+        return by_row(self.center, np.shape(x), "center")
+
+    def _merged(self, x: Array, step: float) -> tuple[Array, float]:
+        """The point and step of the one quadratic that the ridge and the prox's own make together."""
+        damping = 1 + as_number(step, "step") * self.ridge
+        return (as_float64(x) + step * self.ridge * self._center(x)) / damping, step / damping
+
+    def __call__(self, x: Array) -> float:
+        offset = as_float64(x) - self._center(x)
+        return self.operator(x) + 0.5 * self.ridge * float(np.vdot(offset, offset))
+
+    def prox(self, x: Array, step: float) -> Array:
+        return like_input(self.operator.prox(*self._merged(x, step)), as_input(x))
+
+    def conjugate(self, z: Array) -> float | None:
+        if self.ridge == 0:
+            return self.operator.conjugate(z)
+        if not self.convex:
+            return None
+        best = self.operator.prox(self._center(z) + as_float64(z) / self.ridge, 1 / self.ridge)
+        value = self(best)
+        return float(np.vdot(z, best)) - value if math.isfinite(value) else None
+
+    def dual_scale(self, z: Array) -> float:
+        return 1.0 if self.ridge else self.operator.dual_scale(z)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        inner = self.operator.jacobian(*self._merged(x, step))
+        return None if inner is None else lambda direction: inner(direction) / (1 + step * self.ridge)
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
+        pull = self.ridge * (x - self._center(x))
+        nearest = self.operator.project_subdifferential(x, z - pull)
+        return None if nearest is None else nearest + pull
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        if self.center.any():
+            return super().restrict(keep, shape)
+        return AddQuadratic(self.operator.restrict(keep, shape), self.ridge)
+
+
+class Conjugate(_Rule):
+    """``g(x) = sup_u <x, u> - h(u)``, where ``h`` is ``operator``: convex, and with a ``conjugate``.
+
+    The prox is ``h.prox_conjugate`` if that is offered, and else comes from Moreau's identity.
+    """
+
+    def __init__(self, operator: ProxOperator) -> None:
+        super().__init__(operator)
+        if not operator.convex or type(operator).conjugate is ProxOperator.conjugate:
+            raise ValueError(f"operator must be convex and define conjugate, but {operator!r} does not")
+
+    def __call__(self, x: Array) -> float:
+        x = as_float64(x)
+        scale = self.operator.dual_scale(x)
+        value = self.operator.conjugate(scale * x if scale >= 1 - FEASIBLE else x)
+        if value is None:
+            raise ValueError(f"operator must offer a conjugate, but {self.operator!r} returns None")
+        return value
+
+    def _moreau(self, x: Array, step: float) -> Array:
+        return step * (x / step - self.operator.prox(x / step, 1 / step))
+
+    def prox(self, x: Array, step: float) -> Array:
+        x, step = as_input(x), as_number(step, "step") or _NO_STEP
+        u = self.operator.prox_conjugate(as_float64(x), step)
+        if u is None:
+            u = self._moreau(as_float64(x), step)
+            # The subtraction rounds at the scale of x, which can leave u outside the domain.
+            if (scale := self.operator.dual_scale(u)) < 1:
+                u = scale * u if scale > 0.5 else self._moreau(u, _NO_STEP)
+        return like_input(u, x)
+
+    def conjugate(self, z: Array) -> float:
+        # The operator's own value forgives more infeasibility than a dual bound may.
+        z = as_float64(z)
+        miss = np.linalg.norm(self.operator.prox(z, _NO_STEP) - z)
+        return self.operator(z) if miss <= DUAL_SLACK * np.linalg.norm(z) + 1e-20 else math.inf
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return self.operator.prox(z, step)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        inner = self.operator.jacobian(x / step, 1 / step)
+        return None if inner is None else lambda direction: direction - inner(direction)
+
+
+class MoreauEnvelope(_Rule):
+    """``g(x) = min_u h(u) + |u - x|^2 / (2 smoothing)``, where ``h`` is ``operator``.
+
+    For a set it is the squared distance over ``2 smoothing``. ``h`` need not be convex.
+    """
+
+    def __init__(self, operator: ProxOperator, smoothing: float = 1.0) -> None:
+        super().__init__(operator)
+        self.smoothing = as_number(smoothing, "smoothing", positive=True)
+        self.symmetric = operator.symmetric and operator.separable and self(np.zeros(1)) == 0
+
+    def __call__(self, x: Array) -> float:
+        x = as_float64(x)
+        u = self.operator.prox(x, self.smoothing)
+        return self.operator(u) + float(np.vdot(x - u, x - u)) / (2 * self.smoothing)
+
+    def prox(self, x: Array, step: float) -> Array:
+        x, total = as_input(x), as_number(step, "step") + self.smoothing
+        point = as_float64(x)
+        return like_input(self.smoothing / total * point + step / total * self.operator.prox(point, total), x)
+
+    def conjugate(self, z: Array) -> float | None:
+        value = self.operator.conjugate(z)
+        return None if value is None else value + 0.5 * self.smoothing * float(np.vdot(z, z))
+
+    def dual_scale(self, z: Array) -> float:
+        return self.operator.dual_scale(z)
+
+    def prox_conjugate(self, z: Array, step: float) -> Array | None:
+        damping = 1 + step * self.smoothing
+        return self.operator.prox_conjugate(z / damping, step / damping)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        total = step + self.smoothing
+        inner = self.operator.jacobian(x, total)
+        return None if inner is None else lambda d: (self.smoothing * d + step * inner(d)) / total
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
+        return (x - self.operator.prox(x, self.smoothing)) / self.smoothing if self.convex else None

@@ -1,0 +1,193 @@
+"""Convex penalties that are a sum over entries."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._compiled import Compiled
+from proxkit.prox._shared import Jacobian, as_float64
+from proxkit_cy import elementwise
+from proxkit_cy.kernel import Kernel
+
+
+class Elementwise(Compiled):
+    """``sum_i w_i phi(x_i)``, where ``phi`` is a compiled family."""
+
+    separable = True
+    _zero_is_free = True
+
+    def __init__(self, *, weights: Any = None) -> None:
+        self.weights = None if weights is None else as_weights(weights, "weights")
+        self.symmetric = self._zero_is_free and (self.weights is None or self.weights.ndim == 0)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self._sliced(keep, shape) if self._zero_is_free else ProxOperator.restrict(self, keep, shape)
+
+    def _weights(self, shape: Shape) -> Array | float:
+        weights = self._entry_weights(shape)
+        return 1.0 if weights is None else weights
+
+
+class _Convex(Elementwise):
+    convex = True
+
+    @abstractmethod
+    def _slope(self, u: Array, step: Array | float) -> Array | float:
+        """The derivative of the prox of ``step * phi``, where that prox is ``u``."""
+
+    @abstractmethod
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        """``project_subdifferential``, given the weight of each entry."""
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        u = self.prox(as_float64(x), step)
+        slope = self._slope(u, step * self._weights(u.shape))
+        return lambda direction: slope * direction
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array:
+        x = as_float64(x)
+        return self._nearest_subgradient(x, as_float64(z), self._weights(x.shape))
+
+
+class NonnegativeL1(_Convex):
+    """``g(x) = sum_i w_i x_i`` where ``x >= 0``.
+
+    Parameters
+    ----------
+    weights : float or array, optional
+        ``w``, nonnegative: a number, one for each row, or one for each entry. One by default.
+    """
+
+    sparsifying = True
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("nonnegative")
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return np.minimum(z, self._weights(np.shape(z)))
+
+    def _slope(self, u: Array, step: Array | float) -> Array:
+        return u > 0
+
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        return np.where(x > 0, weights, np.minimum(z, weights))
+
+
+class SquaredL2(_Convex):
+    """``g(x) = sum_i w_i x_i^2 / 2``, the ridge penalty. ``weights`` is as for ``L1``."""
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("square")
+
+    def _slope(self, u: Array, step: Array | float) -> Array | float:
+        return 1 / (1 + step)
+
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        return weights * x
+
+
+class Huber(_Convex):
+    """``g(x) = sum_i w_i h(x_i)``: ``h(u) = u^2 / 2`` up to ``|u| = delta``, then ``delta (|u| - delta / 2)``.
+
+    ``weights`` is as for ``L1``.
+    """
+
+    def __init__(self, delta: float = 1.0, *, weights: Any = None) -> None:
+        self.delta = as_number(delta, "delta", positive=True)
+        super().__init__(weights=weights)
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("huber", self.delta)
+
+    def _slope(self, u: Array, step: Array | float) -> Array:
+        return np.where(np.abs(u) <= self.delta, 1 / (1 + step), 1.0)
+
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        return weights * np.clip(x, -self.delta, self.delta)
+
+
+class _Kink(_Convex):
+    """Linear on both sides of ``_corner``, with slope ``_right`` on the right and one less on the left."""
+
+    _right: float
+    _corner: float
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("kink", self._right, self._corner)
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        weights = self._weights(np.shape(z))
+        return np.clip(as_float64(z) - step * self._corner, weights * (self._right - 1), weights * self._right)
+
+    def _slope(self, u: Array, step: Array | float) -> Array:
+        return (u != self._corner) | (step == 0)
+
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        low, high = self._right - (x <= self._corner), self._right - (x < self._corner)
+        return np.clip(z, weights * low, weights * high)
+
+
+class Hinge(_Kink):
+    """``g(x) = sum_i w_i max(0, 1 - x_i)``, the loss of a support vector machine at the margins ``x``.
+
+    ``weights`` is as for ``L1``.
+    """
+
+    _right, _corner, _zero_is_free = 0.0, 1.0, False
+
+
+class Quantile(_Kink):
+    """``g(x) = sum_i w_i max(q x_i, (q - 1) x_i)``, the pinball loss for a quantile ``q`` from 0 to 1.
+
+    ``weights`` is as for ``L1``.
+    """
+
+    sparsifying = True
+    _corner = 0.0
+
+    def __init__(self, q: float = 0.5, *, weights: Any = None) -> None:
+        self.q = self._right = as_number(q, "q")
+        if self.q > 1:
+            raise ValueError(f"q must be from 0 to 1, got {q!r}")
+        super().__init__(weights=weights)
+
+
+class LogBarrier(_Convex):
+    """``g(x) = -sum_i log(x_i)`` where ``x > 0``."""
+
+    _zero_is_free = False
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("barrier")
+
+    def _slope(self, u: Array, step: Array | float) -> Array:
+        return u * u / (u * u + step)
+
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        return -1 / x
+
+
+class Entropy(_Convex):
+    """``g(x) = sum_i x_i log(x_i)`` where ``x >= 0``: the negative entropy, with ``0 log 0 = 0``."""
+
+    def __init__(self) -> None:
+        super().__init__()
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("entropy")
+
+    def _slope(self, u: Array, step: Array | float) -> Array:
+        return u / (u + step)
+
+    def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
+        # A zero has no subgradient. It stands for a prox that underflowed, which any very negative z explains.
+        floor = np.finfo(float).tiny
+        slope = 1 + np.log(np.maximum(x, floor))
+        return np.where(x > floor, slope, np.minimum(z, slope))

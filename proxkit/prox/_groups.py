@@ -1,0 +1,240 @@
+"""Penalties on groups of rows. A group is all the entries of the rows that share a label."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._compiled import as_input, like_input
+from proxkit.prox._l1 import L1
+from proxkit.prox._shared import (
+    Jacobian,
+    Sublinear,
+    as_float64,
+    columns,
+    dual_scale_from_prox,
+    largest_ratio,
+)
+from proxkit.prox._simplex import L1Ball
+from proxkit_cy.partition import Partition
+
+
+def _table(x: Array) -> Array:
+    return np.ascontiguousarray(columns(as_input(x)), np.float64)
+
+
+def _divide(top: Array, bottom: Array) -> Array:
+    """``top / bottom``, and zero where ``bottom`` is."""
+    return np.divide(top, bottom, out=np.zeros(len(bottom)), where=bottom != 0)
+
+
+class _Grouped(ProxOperator):
+    sparsifying = True
+
+    def __init__(self, labels: Any) -> None:
+        try:
+            self.labels = np.array(labels)
+            names, index = np.unique(self.labels, return_inverse=True)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"labels must hold one sortable label for each row: {error}") from error
+        if self.labels.ndim != 1 or not self.labels.size:
+            raise ValueError(f"labels must hold one label for each row, but its shape is {self.labels.shape}")
+        if (names != names).any():
+            raise ValueError("labels contains NaN")
+        self._number(index.astype(np.intp), len(names))
+
+    def _number(self, index: Array, count: int) -> None:
+        index.flags.writeable = False
+        self._index, self._count, self._partition = index, count, Partition(index, count)
+
+    def _norms(self, x: Array) -> Array:
+        table = _table(x)
+        return np.sqrt(self._partition.inner(table, table))
+
+    def _scaled(self, x: Array, factors: Array) -> Array:
+        x = as_input(x)
+        return like_input(self._partition.scale(_table(x), factors).reshape(x.shape), x)
+
+    def _cut(self, keep: Array) -> tuple[Self, Array]:
+        """A copy for the rows ``keep``, and a mask of the groups that it still has."""
+        index = self._index[keep]
+        present = np.zeros(self._count, bool)
+        present[index] = True
+        other = copy.copy(self)
+        other.labels = self.labels[keep]
+        other._number((np.cumsum(present, dtype=np.intp) - 1)[index], int(np.count_nonzero(present)))
+        return other, present
+
+    def groups(self, shape: Shape) -> Array | None:
+        if shape[0] != len(self._index):
+            raise ValueError(f"labels has {len(self._index)} entries, but x has {shape[0]} rows")
+        return self._index
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self._cut(keep)[0]
+
+
+class _WeightedGroups(_Grouped):
+    def __init__(self, labels: Any, *, weights: Any = None) -> None:
+        super().__init__(labels)
+        given = as_weights(1.0 if weights is None else weights, "weights")
+        if given.shape not in ((), (self._count,)):
+            raise ValueError(f"weights has shape {given.shape}, but labels names {self._count} groups")
+        self.weights = np.full(self._count, given)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        other, present = self._cut(keep)
+        other.weights = self.weights[present]
+        return other
+
+
+class _GroupNorm(_WeightedGroups, Sublinear):
+    """The sum of the groups' weighted Euclidean norms."""
+
+    def __call__(self, x: Array) -> float:
+        return float(self.weights.dot(self._norms(x)))
+
+    def prox(self, x: Array, step: float) -> Array:
+        norms = self._norms(x)
+        return self._scaled(x, _divide(np.maximum(norms - as_number(step, "step") * self.weights, 0.0), norms))
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        table, norms, limits = _table(x), self._norms(x), step * self.weights
+        active = (norms > limits) | (limits == 0)
+        loss = active * _divide(limits, norms)
+        slope, bend, partition = active - loss, _divide(loss, norms * norms), self._partition
+
+        def apply(direction: Array) -> Array:
+            d = _table(direction)
+            radial = partition.scale(table, bend * partition.inner(table, d))
+            return (partition.scale(d, slope) + radial).reshape(direction.shape)
+
+        return apply
+
+
+class GroupL2(_GroupNorm):
+    """``g(x) = sum_g w_g |x_g|_2``, the group lasso. The prox takes O(n).
+
+    Parameters
+    ----------
+    labels : array
+        The group of each row of ``x``: integers, strings or anything else that sorts, in any order.
+        For a matrix, a group is all the entries of its rows.
+    weights : float or array, optional
+        ``w``, one for each group in the order of the sorted labels. One by default; zero leaves a group free.
+    """
+
+    def dual_scale(self, z: Array) -> float:
+        return largest_ratio(self._norms(z), self.weights)
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        norms = self._norms(z)
+        return self._scaled(z, _divide(np.minimum(norms, self.weights), norms))
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array:
+        norms, sizes = self._norms(x), self._norms(z)
+        inside = (norms == 0) * _divide(np.minimum(sizes, self.weights), sizes)
+        return self._scaled(x, _divide(self.weights, norms)) + self._scaled(z, inside)
+
+
+class SparseGroup(_GroupNorm):
+    """``g(x) = l1 |x|_1 + sum_g w_g |x_g|_2``, the sparse group lasso. The prox takes O(n).
+
+    ``labels`` and ``weights`` are as for ``GroupL2``.
+    """
+
+    def __init__(self, labels: Any, *, l1: float = 1.0, weights: Any = None) -> None:
+        super().__init__(labels, weights=weights)
+        self.l1 = as_number(l1, "l1")
+        self._entries = L1()
+
+    def __call__(self, x: Array) -> float:
+        return self.l1 * self._entries(x) + super().__call__(x)
+
+    def prox(self, x: Array, step: float) -> Array:
+        return super().prox(self._entries.prox(x, self.l1 * as_number(step, "step")), step)
+
+    def dual_scale(self, z: Array) -> float:
+        return dual_scale_from_prox(self, z)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        shrunk = self._entries.prox(x, self.l1 * step)
+        moving, outer = (shrunk != 0) | (self.l1 == 0), super().jacobian(shrunk, step)
+        return lambda direction: outer(moving * direction)
+
+
+class GroupL0(_WeightedGroups):
+    """``g(x) = sum_g w_g [x_g != 0]``. Not convex. The parameters are those of ``GroupL2``."""
+
+    def __call__(self, x: Array) -> float:
+        return float(self.weights.dot(self._partition.peaks(_table(x)) != 0))
+
+    def prox(self, x: Array, step: float) -> Array:
+        table = _table(x)
+        kept = self._partition.inner(table, table) > 2 * as_number(step, "step") * self.weights
+        return self._scaled(x, kept.astype(float))
+
+
+class ExclusiveLasso(_Grouped):
+    """``g(x) = sum_g |x_g|_1^2 / 2``, under which the entries of a group compete. The prox takes O(n).
+
+    ``labels`` is as for ``GroupL2``.
+    """
+
+    convex = True
+
+    def __call__(self, x: Array) -> float:
+        table = _table(x)
+        sums = self._partition.inner(table, np.sign(table))
+        return 0.5 * float(sums.dot(sums))
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        return like_input(self._partition.exclusive(_table(x), as_number(step, "step")).reshape(x.shape), x)
+
+    def conjugate(self, z: Array) -> float:
+        peaks = self._partition.peaks(_table(z))
+        return 0.5 * float(peaks.dot(peaks))
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        signs, partition = np.sign(_table(self.prox(as_float64(x), step))), self._partition
+        share = step / (1 + step * partition.inner(signs, signs))
+
+        def apply(direction: Array) -> Array:
+            d = _table(direction)
+            common = partition.scale(signs, share * partition.inner(signs, d))
+            return ((signs != 0) * d - common).reshape(direction.shape)
+
+        return apply
+
+    def groups(self, shape: Shape) -> None:
+        # No group is ever zero as a whole, so a sieve must free single rows.
+        return None
+
+
+class GroupBall(_Grouped):
+    """The set ``sum_g |x_g|_2 <= radius``. The prox takes O(n). ``labels`` is as for ``GroupL2``."""
+
+    convex = True
+
+    def __init__(self, labels: Any, radius: float = 1.0) -> None:
+        super().__init__(labels)
+        self.radius = as_number(radius, "radius")
+        self._ball = L1Ball(self.radius)
+
+    def __call__(self, x: Array) -> float:
+        return self._ball(self._norms(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        norms = self._norms(x)
+        return self._scaled(x, _divide(self._ball.prox(norms, step), norms))
+
+    def conjugate(self, z: Array) -> float:
+        return self.radius * float(self._norms(z).max(initial=0.0))
+
+    def groups(self, shape: Shape) -> None:
+        # The radius couples the groups, so g is not a sum over them.
+        return None

@@ -1,0 +1,94 @@
+"""Nonconvex penalties that are a sum over entries. Each prox is a global minimizer for every step."""
+
+from typing import Any
+
+from proxkit.core._validation import as_number
+from proxkit.prox._elementwise import Elementwise
+from proxkit_cy import elementwise
+from proxkit_cy.kernel import Kernel
+
+
+class _Thresholding(Elementwise):
+    sparsifying = True
+
+
+class L0(_Thresholding):
+    """``g(x) = sum_i w_i [x_i != 0]``. The prox zeroes the entries with ``x_i^2 <= 2 step w_i``.
+
+    ``weights`` is as for ``L1``.
+    """
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("l0")
+
+
+class MCP(_Thresholding):
+    """The minimax concave penalty, ``g(x) = sum_i w_i p(|x_i|)``.
+
+    ``p(u) = threshold u - u^2 / (2 gamma)`` up to ``u = gamma threshold``, and is constant beyond.
+
+    Parameters
+    ----------
+    gamma : float
+        Positive. The larger it is, the closer the penalty is to l1.
+    threshold : float
+        The slope at zero, the lambda of the statistics literature. A problem's ``lam`` multiplies ``g``
+        and leaves its knots where they are.
+    weights : float or array, optional
+        As for ``L1``.
+    """
+
+    def __init__(self, gamma: float = 3.0, *, threshold: float = 1.0, weights: Any = None) -> None:
+        self.gamma = as_number(gamma, "gamma", positive=True)
+        self.threshold = as_number(threshold, "threshold", positive=True)
+        super().__init__(weights=weights)
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("mcp", self.gamma, self.threshold)
+
+
+class SCAD(_Thresholding):
+    """The smoothly clipped absolute deviation, ``g(x) = sum_i w_i p(|x_i|)``.
+
+    ``p(u) = threshold u - max(u - threshold, 0)^2 / (2 (gamma - 1))`` up to ``u = gamma threshold``, and is
+    constant beyond. ``gamma`` must exceed one; the other parameters are those of ``MCP``.
+    """
+
+    def __init__(self, gamma: float = 3.7, *, threshold: float = 1.0, weights: Any = None) -> None:
+        self.gamma = as_number(gamma, "gamma")
+        if self.gamma <= 1:
+            raise ValueError(f"gamma must be above 1, got {gamma!r}")
+        self.threshold = as_number(threshold, "threshold", positive=True)
+        super().__init__(weights=weights)
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("scad", self.gamma, self.threshold)
+
+
+class LogSum(_Thresholding):
+    """``g(x) = sum_i w_i log(1 + |x_i| / epsilon)``. ``weights`` is as for ``L1``."""
+
+    def __init__(self, epsilon: float = 1.0, *, weights: Any = None) -> None:
+        self.epsilon = as_number(epsilon, "epsilon", positive=True)
+        super().__init__(weights=weights)
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("logsum", self.epsilon)
+
+
+class LHalf(_Thresholding):
+    """``g(x) = sum_i w_i sqrt(|x_i|)``, the l1/2 penalty. ``weights`` is as for ``L1``."""
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("half")
+
+
+class CappedL1(_Thresholding):
+    """``g(x) = sum_i w_i min(|x_i|, cap)``. ``weights`` is as for ``L1``."""
+
+    def __init__(self, cap: float = 1.0, *, weights: Any = None) -> None:
+        self.cap = as_number(cap, "cap", positive=True)
+        super().__init__(weights=weights)
+
+    def _build(self) -> Kernel:
+        return elementwise.Elementwise("capped", self.cap)

@@ -1,0 +1,65 @@
+"""The Euclidean norm, its ball and its cone. Each acts on the columns of a matrix, in O(n)."""
+
+import numpy as np
+
+from proxkit.core._types import Array
+from proxkit.core._validation import as_number
+from proxkit.prox._compiled import Compiled
+from proxkit.prox._shared import Jacobian, as_float64
+from proxkit_cy import radial
+from proxkit_cy.kernel import Kernel
+
+
+def _ball_jacobian(x: Array, radius: float) -> Jacobian:
+    size = np.linalg.norm(x, axis=0)
+    outside = size > radius
+    size = np.where(outside, size, 1.0)
+    normal, factor = outside * x / size, np.where(outside, radius / size, float(radius > 0))
+    return lambda direction: factor * (direction - normal * (normal * direction).sum(axis=0))
+
+
+class L2(Compiled):
+    """``g(x) = |x|_2``; for a matrix, summed over the columns."""
+
+    convex = symmetric = True
+
+    def _build(self) -> Kernel:
+        return radial.L2()
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return L2Ball().prox(z, step)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        ball = _ball_jacobian(as_float64(x), step)
+        return lambda direction: direction - ball(direction)
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array:
+        size = np.linalg.norm(x, axis=0)
+        return np.where(size > 0, x / np.where(size > 0, size, 1.0), self.prox_conjugate(z, 1.0))
+
+
+class L2Ball(Compiled):
+    """The set ``|x|_2 <= radius``; for a matrix, in each column."""
+
+    convex = symmetric = True
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = as_number(radius, "radius")
+
+    def _build(self) -> Kernel:
+        return radial.L2Ball(self.radius)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        return _ball_jacobian(as_float64(x), self.radius)
+
+
+class SecondOrderCone(Compiled):
+    """The set ``|x[1:]|_2 <= x[0]``; for a matrix, in each column."""
+
+    convex = True
+
+    def _build(self) -> Kernel:
+        return radial.SecondOrderCone()
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return -self.prox(-as_float64(z), step)

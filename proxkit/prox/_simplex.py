@@ -1,0 +1,129 @@
+"""Operators that cut a vector at one level, found without a sort. Each acts on the columns of a matrix."""
+
+import numpy as np
+
+from proxkit.core._types import Array
+from proxkit.core._validation import as_integer, as_number
+from proxkit.prox._compiled import Compiled, as_input
+from proxkit.prox._shared import Jacobian, as_float64
+from proxkit_cy import simplex
+from proxkit_cy.kernel import Kernel
+
+
+def _along_face(signs: Array) -> Jacobian:
+    """The projector onto directions that are zero where ``signs`` is, and orthogonal to it."""
+    moving = signs != 0
+    count = np.maximum(moving.sum(axis=0), 1)
+    return lambda direction: moving * direction - signs * ((signs * direction).sum(axis=0) / count)
+
+
+def _l1_ball_jacobian(x: Array, radius: float) -> Jacobian:
+    inside = np.abs(x).sum(axis=0) < radius
+    face = _along_face(np.sign(L1Ball(radius).prox(x, 1.0)))
+    return lambda direction: np.where(inside, direction, face(direction))
+
+
+class Simplex(Compiled):
+    """The set ``x >= 0, sum(x) = total``; for a matrix, in each column. The prox takes O(n)."""
+
+    convex = symmetric = sparsifying = True
+
+    def __init__(self, total: float = 1.0) -> None:
+        self.total = as_number(total, "total", positive=True)
+
+    def _build(self) -> Kernel:
+        return simplex.Simplex(self.total)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        return _along_face(np.sign(self.prox(as_float64(x), step)))
+
+
+class CappedSimplex(Compiled):
+    """The set ``0 <= x <= cap, sum(x) = total``; for a matrix, in each column. The prox takes O(n)."""
+
+    convex = True
+
+    def __init__(self, total: float, *, cap: float = 1.0) -> None:
+        self.total = as_number(total, "total", positive=True)
+        self.cap = as_number(cap, "cap", positive=True)
+
+    def _build(self) -> Kernel:
+        return simplex.CappedSimplex(self.total, self.cap)
+
+    def _rows(self, x: Array) -> Array:
+        rows = super()._rows(x)
+        if self.total / self.cap > rows.shape[1] * (1 + 1e-15):
+            raise ValueError(f"total is {self.total:g}, more than {rows.shape[1]} entries of {self.cap:g} hold")
+        return rows
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        u = self.prox(as_float64(x), step)
+        return _along_face(1.0 * ((u > 0) & (u < self.cap)))
+
+
+class SparseSimplex(Compiled):
+    """The points of ``Simplex(total)`` with at most ``k`` nonzeros; for a matrix, in each column.
+
+    Not convex. The prox projects the ``k`` largest entries, the first among ties, in O(n).
+    """
+
+    symmetric = sparsifying = True
+
+    def __init__(self, k: int, *, total: float = 1.0) -> None:
+        self.k = as_integer(k, "k", low=1)
+        self.total = as_number(total, "total", positive=True)
+
+    def _build(self) -> Kernel:
+        return simplex.SparseSimplex(self.k, self.total)
+
+
+class L1Ball(Compiled):
+    """The set ``sum_i |x_i| <= radius``; for a matrix, in each column. The prox takes O(n)."""
+
+    convex = symmetric = sparsifying = True
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = as_number(radius, "radius")
+
+    def _build(self) -> Kernel:
+        return simplex.L1Ball(self.radius)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        return _l1_ball_jacobian(as_float64(x), self.radius)
+
+
+class LInf(Compiled):
+    """``g(x) = max_i |x_i|``; for a matrix, summed over the columns. The prox takes O(n)."""
+
+    convex = symmetric = True
+
+    def _build(self) -> Kernel:
+        return simplex.LInf()
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return L1Ball().prox(z, step)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        ball = _l1_ball_jacobian(as_float64(x), step)
+        return lambda direction: direction - ball(direction)
+
+
+class Max(Compiled):
+    """``g(x) = max_i x_i``; for a matrix, summed over the columns. The prox takes O(n)."""
+
+    convex = True
+
+    def _build(self) -> Kernel:
+        return simplex.Max()
+
+    def dual_scale(self, z: Array) -> float:
+        z = as_input(z)
+        total = float(np.max(z.sum(axis=0), initial=1.0))
+        return 1 / total if self.conjugate(z / total) == 0 else 0.0
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return Simplex().prox(z, step)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        face = Simplex(step).jacobian(x, 1.0)
+        return lambda direction: direction - face(direction)

@@ -1,0 +1,129 @@
+"""Functions of a matrix's singular values or eigenvalues. Each prox is one LAPACK factorization."""
+
+import math
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_integer, as_number
+from proxkit.prox._compiled import as_input, like_input
+from proxkit.prox._l0_ball import L0Ball
+from proxkit.prox._l1 import L1
+from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Sublinear, as_float64, as_operator, indicator
+from proxkit.prox._simplex import L1Ball, LInf
+
+
+def _matrix(x: Array, *, square: bool = False) -> Array:
+    x = as_float64(x)
+    if x.ndim != 2 or (square and x.shape[0] != x.shape[1]):
+        raise ValueError(f"x must be a {'square ' * square}matrix, but its shape is {x.shape}")
+    return x
+
+
+def _singular_values(x: Array) -> Array:
+    """The singular values, with those that rounding explains set to zero, so that a rank can be read."""
+    x = as_input(x)
+    matrix = _matrix(x)
+    if not np.isfinite(matrix).all():
+        return np.full(min(x.shape), math.nan)
+    values = np.linalg.svd(matrix, compute_uv=False)
+    noise = FEASIBLE if x.dtype == np.float32 else 4 * max(x.shape) * np.finfo(float).eps
+    return np.where(values > noise * np.linalg.norm(values), values, 0.0)
+
+
+class SingularValues(ProxOperator):
+    """``g(X) = h(singular values of X)``. The prox takes one SVD.
+
+    Parameters
+    ----------
+    operator : ProxOperator
+        ``h``, which neither the order nor the signs of its entries may change. It need not be convex.
+    """
+
+    def __init__(self, operator: ProxOperator) -> None:
+        self.operator = as_operator(operator, "operator")
+        self.convex = operator.convex
+
+    def __call__(self, x: Array) -> float:
+        return self.operator(_singular_values(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        matrix = _matrix(x)
+        if not np.isfinite(matrix).all():
+            return like_input(np.full(x.shape, math.nan), x)
+        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        values = self.operator.prox(values, step)
+        kept = values != 0
+        return like_input((left[:, kept] * values[kept]) @ right[kept], x)
+
+    def conjugate(self, z: Array) -> float | None:
+        return self.operator.conjugate(_singular_values(z))
+
+    def dual_scale(self, z: Array) -> float:
+        return self.operator.dual_scale(_singular_values(z))
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self if self.operator.symmetric else super().restrict(keep, shape)
+
+
+class _Named(SingularValues):
+    def __repr__(self) -> str:
+        shown = (f"{name}={vars(self)[name]!r}" for name in ("radius", "rank") if name in vars(self))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Nuclear(_Named):
+    """``g(X)`` is the sum of the singular values of ``X``."""
+
+    def __init__(self) -> None:
+        super().__init__(L1())
+
+
+class Spectral(_Named):
+    """``g(X)`` is the largest singular value of ``X``."""
+
+    def __init__(self) -> None:
+        super().__init__(LInf())
+
+
+class NuclearBall(_Named):
+    """The set of matrices whose singular values sum to at most ``radius``."""
+
+    def __init__(self, radius: float = 1.0) -> None:
+        self.radius = as_number(radius, "radius")
+        super().__init__(L1Ball(radius))
+
+
+class RankBall(_Named):
+    """The set of matrices of at most this ``rank``. Not convex. The prox is the truncated SVD."""
+
+    def __init__(self, rank: int) -> None:
+        self.rank = as_integer(rank, "rank")
+        super().__init__(L0Ball(rank))
+
+
+class PSDCone(Sublinear):
+    """The set of symmetric positive semidefinite matrices. The prox takes one eigendecomposition."""
+
+    def __call__(self, x: Array) -> float:
+        x = _matrix(x, square=True)
+        allowed = FEASIBLE * np.linalg.norm(x)
+        symmetric = math.isfinite(allowed) and np.linalg.norm(x - x.T) <= 2 * allowed
+        return indicator(symmetric and np.linalg.eigvalsh(x + x.T).min(initial=0.0) >= -2 * allowed)
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        as_number(step, "step")
+        matrix = _matrix(x, square=True)
+        if not np.isfinite(matrix).all():
+            return like_input(np.full(x.shape, math.nan), x)
+        values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T))
+        factor = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        return like_input(factor @ factor.T, x)
+
+    def dual_scale(self, z: Array) -> float:
+        z = _matrix(z, square=True)
+        allowed = DUAL_SLACK * np.linalg.norm(z)
+        return float(math.isfinite(allowed) and np.linalg.eigvalsh(z + z.T).max(initial=0.0) <= allowed)
