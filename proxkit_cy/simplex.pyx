@@ -31,8 +31,9 @@ cdef class Simplex(Cutting):
     cdef double value(self, const double* x, const double* weights, Py_ssize_t n,
                       double* work) noexcept nogil:
         cdef double low, high
+        cdef double miss = fabs(abs_sum(x, NULL, n) - self.total)
         extremes(x, n, &low, &high)
-        return 0.0 if low >= 0 and fabs(abs_sum(x, NULL, n) - self.total) <= FEASIBLE * self.total else INFINITY
+        return 0.0 if low >= 0 and miss <= FEASIBLE * self.total else INFINITY
 
     cdef double conjugate(self, const double* z, const double* weights, Py_ssize_t n,
                           double* work) noexcept nogil:

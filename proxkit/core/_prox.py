@@ -79,11 +79,17 @@ class ProxOperator(ABC):
 
     def __repr__(self) -> str:
         shown = (
-            f"{name}={f'<array {value.shape}>' if isinstance(value, np.ndarray) else repr(value)}"
+            f"{name}={_brief(value)}"
             for name, value in vars(self).items()
             if not name.startswith("_") and value is not None and not hasattr(type(self), name)
         )
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def _brief(value: object) -> str:
+    if not isinstance(value, np.ndarray):
+        return repr(value)
+    return f"<array {value.shape}>" if value.ndim else repr(value.item())
 
 
 class Embedded(ProxOperator):

@@ -1,13 +1,77 @@
 """Proximal operators and the rules that combine them."""
 
+from proxkit.prox._calculus import AddQuadratic, Conjugate, MoreauEnvelope, Scale, Tilt, Translate
+from proxkit.prox._chain import FusedLasso, Isotonic, TotalVariation1D
+from proxkit.prox._composition import AlongAxis, Orthogonal, SeparableSum
+from proxkit.prox._elementwise import Entropy, Hinge, Huber, LogBarrier, NonnegativeL1, Quantile, SquaredL2
+from proxkit.prox._groups import ExclusiveLasso, GroupBall, GroupL0, GroupL2, SparseGroup
 from proxkit.prox._l0_ball import L0Ball, L0BallAffine
 from proxkit.prox._l1 import L1, L1Affine
 from proxkit.prox._sum_to_one import SumToOne
+from proxkit.prox._l1 import L1, ElasticNet, L1Affine
+from proxkit.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum
+from proxkit.prox._polyhedra import AffineSet, Box, HalfSpace, Hyperplane
+from proxkit.prox._radial import L2, L2Ball, SecondOrderCone
+from proxkit.prox._simplex import CappedSimplex, L1Ball, LInf, Max, Simplex, SparseSimplex
+from proxkit.prox._sorted import SLOPE, ClusteredLasso
+from proxkit.prox._spectral import Nuclear, NuclearBall, PSDCone, RankBall, SingularValues, Spectral
 
 __all__ = [
+    "L0",
     "L1",
+    "L2",
+    "MCP",
+    "SCAD",
+    "SLOPE",
+    "AddQuadratic",
+    "AffineSet",
+    "AlongAxis",
+    "Box",
+    "CappedL1",
+    "CappedSimplex",
+    "ClusteredLasso",
+    "Conjugate",
+    "ElasticNet",
+    "Entropy",
+    "ExclusiveLasso",
+    "FusedLasso",
+    "GroupBall",
+    "GroupL0",
+    "GroupL2",
+    "HalfSpace",
+    "Hinge",
+    "Huber",
+    "Hyperplane",
+    "Isotonic",
     "L0Ball",
     "L0BallAffine",
     "L1Affine",
     "SumToOne",
+    "L1Ball",
+    "L2Ball",
+    "LHalf",
+    "LInf",
+    "LogBarrier",
+    "LogSum",
+    "Max",
+    "MoreauEnvelope",
+    "NonnegativeL1",
+    "Nuclear",
+    "NuclearBall",
+    "Orthogonal",
+    "PSDCone",
+    "Quantile",
+    "RankBall",
+    "Scale",
+    "SecondOrderCone",
+    "SeparableSum",
+    "Simplex",
+    "SingularValues",
+    "SparseGroup",
+    "SparseSimplex",
+    "Spectral",
+    "SquaredL2",
+    "Tilt",
+    "TotalVariation1D",
+    "Translate",
 ]

@@ -91,8 +91,9 @@ class SquaredL2(_Convex):
 
 
 class Huber(_Convex):
-    """``g(x) = sum_i w_i h(x_i)``: ``h(u) = u^2 / 2`` up to ``|u| = delta``, then ``delta (|u| - delta / 2)``.
+    """``g(x) = sum_i w_i h(|x_i|)``, the Huber loss.
 
+    ``h(u) = u^2 / 2`` up to ``u = delta``, and ``delta (u - delta / 2)`` beyond.
     ``weights`` is as for ``L1``.
     """
 
@@ -121,7 +122,9 @@ class _Kink(_Convex):
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         weights = self._weights(np.shape(z))
-        return np.clip(as_float64(z) - step * self._corner, weights * (self._right - 1), weights * self._right)
+        return np.clip(
+            as_float64(z) - step * self._corner, weights * (self._right - 1), weights * self._right
+        )
 
     def _slope(self, u: Array, step: Array | float) -> Array:
         return (u != self._corner) | (step == 0)
@@ -187,7 +190,7 @@ class Entropy(_Convex):
         return u / (u + step)
 
     def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
-        # A zero has no subgradient. It stands for a prox that underflowed, which any very negative z explains.
+        # A zero has no subgradient. It stands for a prox that underflowed, so any very negative z fits.
         floor = np.finfo(float).tiny
         slope = 1 + np.log(np.maximum(x, floor))
         return np.where(x > floor, slope, np.minimum(z, slope))

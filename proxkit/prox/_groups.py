@@ -99,7 +99,9 @@ class _GroupNorm(_WeightedGroups, Sublinear):
 
     def prox(self, x: Array, step: float) -> Array:
         norms = self._norms(x)
-        return self._scaled(x, _divide(np.maximum(norms - as_number(step, "step") * self.weights, 0.0), norms))
+        return self._scaled(
+            x, _divide(np.maximum(norms - as_number(step, "step") * self.weights, 0.0), norms)
+        )
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         table, norms, limits = _table(x), self._norms(x), step * self.weights

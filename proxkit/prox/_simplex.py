@@ -53,7 +53,7 @@ class CappedSimplex(Compiled):
     def _rows(self, x: Array) -> Array:
         rows = super()._rows(x)
         if self.total / self.cap > rows.shape[1] * (1 + 1e-15):
-            raise ValueError(f"total is {self.total:g}, more than {rows.shape[1]} entries of {self.cap:g} hold")
+            raise ValueError(f"total is {self.total:g}, above cap times the {rows.shape[1]} entries of x")
         return rows
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
