@@ -1,0 +1,5 @@
+"""The ``proxkit`` command."""
+
+from proxkit.cli._command import main
+
+__all__ = ["main"]

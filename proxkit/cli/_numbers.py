@@ -1,0 +1,64 @@
+"""Numbers as spreadsheets and people write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+from proxkit.cli._data import quote
+
+_MISSING = re.compile(r"|[-?.]|n/?a|[+-]?nan|null|none|<na>|#[a-z/0]+[!?]?", re.IGNORECASE)
+
+
+def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"[1-9][0-9]{{0,2}}(?:[{thousands} '][0-9]{{3}})+|[0-9]+"
+    fraction = r"\.[0-9]*" if decimal == "." else ",[0-9]+"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:{fraction})?|[{decimal}][0-9]+)(?:[eEdD][+-]?[0-9]+)?")
+
+
+_NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans(",dD", ".ee", ". '")}
+_SIGNS = str.maketrans("\N{MINUS SIGN}\N{RIGHT SINGLE QUOTATION MARK}", "-'")
+
+
+def to_number(cell: str, decimal: str) -> float | None:
+    """The value of a cell whose decimal mark is ``decimal``, or None."""
+    if not cell.isascii():
+        # NFKC turns no-break spaces and full-width digits into plain ones, but would flatten a power too.
+        if any(unicodedata.category(character) == "No" for character in cell):
+            return None
+        cell = unicodedata.normalize("NFKC", cell).translate(_SIGNS)
+    cell = cell.strip()
+    return float(cell.translate(_TO_PYTHON[decimal])) if _NUMBER[decimal].fullmatch(cell) else None
+
+
+def is_number(cell: str) -> bool:
+    return to_number(cell, ".") is not None or to_number(cell, ",") is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell.strip()) is not None
+
+
+def is_text(cell: str) -> bool:
+    return not (
+        is_number(cell) or is_missing(cell) or cell.strip().lower().lstrip("+-") in ("inf", "infinity")
+    )
+
+
+def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+    """The mark under which more of the cells, each given with its line, are numbers."""
+    votes = {".": 0, ",": 0}
+    doubtful = None
+    for line, cell in cells:
+        if "." in cell or "," in cell:
+            marks = [mark for mark in votes if to_number(cell, mark) is not None]
+            if len(marks) == 1:
+                votes[marks[0]] += 1
+            elif marks and "," in cell:
+                doubtful = doubtful or (line, cell)
+    if doubtful and not any(votes.values()):
+        raise ValueError(
+            f"line {doubtful[0]}: the comma in {quote(doubtful[1])} may mark decimals or thousands; "
+            "give --decimal comma or --decimal point"
+        )
+    return "," if votes[","] > votes["."] else "."

@@ -1,0 +1,203 @@
+"""Read CSV, TSV and whitespace tables."""
+
+import math
+import re
+from array import array
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from unicodedata import normalize
+
+import numpy as np
+
+from proxkit.cli._data import Columns, Data, Request, check_size, fold, quote
+from proxkit.cli._layout import Layout, find_layout, is_blank, is_comment
+from proxkit.cli._numbers import decimal_mark, is_missing, is_number, is_text, to_number
+from proxkit.cli._text import Row, Text, detect_delimiter
+
+_ID_NAME = re.compile(r"(?i:id|id[ _.-].*|.*[ _.-]id|unnamed: 0|row[ _.]?(names?|id))|.*[a-z](ID|Id)")
+_COUNTER_NAME = re.compile(r"index|idx|row|no\.?|nr\.?|#")
+_QUANTITY = re.compile(r"[$€£¥] ?[-+]?[\d.,]+|[-+]?\d[\d.,]*( ?[%$€£¥]| [^\W\d]{1,3})")
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\b")
+
+
+def read_table(text: Text, request: Request, notes: list[str]) -> Data:
+    """Read a table row by row, after settling its layout and the kind of each column on its first rows."""
+    if request.variable is not None:
+        raise ValueError("--variable is for .npz and .mat files")
+    delimiter = request.delimiter or detect_delimiter(text.sample())
+    head = _head(row for row in text.rows(delimiter) if not is_blank(row))
+    layout = find_layout(head, request, notes)
+    columns = Columns(layout.names, request)
+
+    rows = _data_rows(text.rows(delimiter), layout, notes)
+    head = _head(rows)
+    if not head:
+        raise ValueError("it has a header but no rows")
+    features, empty = _choose_features(head, layout, columns, notes)
+    decimal = request.decimal or decimal_mark((row.line, row.cells[j]) for row in head for j in features)
+
+    def place(row: Row, count: int, column: int) -> str:
+        return f"row {count} (line {row.line}), {columns.title(column)}"
+
+    values = array("d")
+    classes, ids = [], []
+    for count, (row, is_last) in enumerate(_mark_last(chain(head, rows)), 1):
+        numbers = _parse([row.cells[j] for j in features], decimal)
+        if is_last and _is_total(row, numbers, values):
+            notes.append(f"skipped line {row.line}, a row of totals")
+            break
+        if not math.isfinite(sum(numbers)):
+            for j, number in zip(features, numbers, strict=True):
+                if not math.isfinite(number):
+                    raise ValueError(f"{place(row, count, j)}: {_fault(row, j, count, any(layout.names))}")
+        for j in empty:
+            if row.cells[j].strip():
+                raise ValueError(f"{place(head[0], 1, j)}: the value is missing")
+        if columns.labels is not None:
+            if not row.cells[columns.labels].strip():
+                raise ValueError(f"{place(row, count, columns.labels)}: the class is missing")
+            classes.append(row.cells[columns.labels])
+        if columns.id is not None:
+            ids.append(row.cells[columns.id].strip())
+        values.extend(numbers)
+        check_size(len(values))
+
+    X = np.frombuffer(values).reshape(-1, len(features))
+    notes += columns.suspicions(X, features)
+    return Data(X, _class_codes(classes, decimal, notes) if classes else None, ids or None, notes)
+
+
+def _head(rows: Iterable[Row]) -> list[Row]:
+    head: list[Row] = []
+    n_cells = 0
+    for row in rows:
+        head.append(row)
+        n_cells += len(row.cells)
+        if len(head) >= 1000 or (n_cells > 20_000 and len(head) >= 40):
+            break
+    return head
+
+
+def _mark_last(rows: Iterator[Row]) -> Iterator[tuple[Row, bool]]:
+    previous = next(rows)
+    for row in rows:
+        yield previous, False
+        previous = row
+    yield previous, True
+
+
+def _data_rows(rows: Iterable[Row], layout: Layout, notes: list[str]) -> Iterator[Row]:
+    """The rows of data, each with a cell for every column."""
+    width = len(layout.names)
+    gaps: list[int] = []
+    last_line = count = 0
+    for row in rows:
+        if row.line < layout.first_line:
+            continue
+        if is_blank(row) or (is_comment(row) and not any(map(is_number, row.cells[1:]))):
+            gaps.append(row.line)
+            continue
+        count += 1
+        if len(row.cells) < width or any(map(str.strip, row.cells[width:])):
+            raise ValueError(
+                f"row {count} (line {row.line}) has {len(row.cells)} cells where the table has {width} "
+                f"columns; if it is not data, give --skip-line {row.line}"
+            )
+        last_line = row.line
+        yield row
+    if inner := [line for line in gaps if line < last_line]:
+        notes.append(f"{len(inner)} blank or comment line(s) get no label, the first being line {inner[0]}")
+
+
+def _choose_features(
+    head: list[Row], layout: Layout, columns: Columns, notes: list[str]
+) -> tuple[list[int], list[int]]:
+    """The columns to cluster on, and those that are empty so far."""
+    features, empty = [], []
+    for j, name in enumerate(layout.names):
+        if j in columns.excluded:
+            continue
+        cells = [row.cells[j].strip() for row in head]
+        distinct = len(set(cells)) == len(cells)
+        if j in columns.kept:
+            features.append(j)
+        elif not any(cells):
+            empty.append(j)
+            if name:
+                notes.append(f"left out {columns.title(j)}, which is empty")
+        elif j == 0 and layout.has_row_names:
+            if 2 * len(set(cells)) < len(cells) or any(map(_is_fraction, cells)):
+                raise ValueError(
+                    "the header has no name for the first column, which does not look like row names; "
+                    "complete the header, or give --ignore 1 or --keep 1"
+                )
+            notes.append("left out column 1, which holds row names; see --keep 1")
+        elif (_ID_NAME.fullmatch(name) or (_COUNTER_NAME.fullmatch(fold(name)) and distinct)) and not any(
+            map(_is_fraction, cells)
+        ):
+            notes.append(f"left out {columns.title(j)}, which looks like an id; see --keep {j + 1}")
+        elif (
+            any(map(is_number, cells)) or not any(map(is_text, cells)) or all(map(_QUANTITY.fullmatch, cells))
+        ):
+            features.append(j)
+        else:
+            row = next(index for index, cell in enumerate(cells) if is_text(cell))
+            notes.append(
+                f"left out {columns.title(j)}, which is not numeric (row {row + 1}: {quote(cells[row])})"
+            )
+    if not features:
+        raise ValueError(
+            "no numeric column is left to cluster on" + "".join(f"; {note}" for note in notes[-2:])
+        )
+    return features, empty
+
+
+def _is_fraction(cell: str) -> bool:
+    values = [value for mark in ".," if (value := to_number(cell, mark)) is not None]
+    return bool(values) and all(value % 1 for value in values)
+
+
+def _parse(cells: list[str], decimal: str) -> list[float]:
+    """The cells' values, with NaN for any that is not a number."""
+    joined = "".join(cells)
+    # float() is the quick way, but it would read 1_2 as twelve and a thousands point as a decimal one.
+    if "_" not in joined and (decimal == "." or "." not in joined):
+        try:
+            return list(map(float, cells if decimal == "." else [cell.replace(",", ".") for cell in cells]))
+        except ValueError:
+            pass
+    return [math.nan if (value := to_number(cell, decimal)) is None else value for cell in cells]
+
+
+def _fault(row: Row, column: int, count: int, has_header: bool) -> str:
+    cell = row.cells[column].strip()
+    hint = "" if any(map(is_number, row.cells)) else f"; if the line is not data, give --skip-line {row.line}"
+    if is_missing(cell):
+        return "the value is missing" + (f" ({quote(cell)})" if cell else "") + hint
+    if not is_text(cell):
+        mixed = is_number(cell) and all(math.isfinite(to_number(cell, mark) or 0.0) for mark in ".,")
+        return f"{quote(cell)} " + ("has another decimal mark than the rest" if mixed else "is not finite")
+    if count == 1 and not has_header:
+        hint = "; if the line is a header, give --header"
+    return f"{quote(cell)} is not a number{hint}"
+
+
+def _is_total(row: Row, numbers: list[float], above: "array[float]") -> bool:
+    if not above or not any(_TOTAL.match(fold(cell)) for cell in row.cells):
+        return False
+    sums = np.array(above).reshape(-1, len(numbers)).sum(axis=0)
+    return bool((np.isclose(sums, numbers, rtol=1e-3, atol=0) & (sums != 0)).any())
+
+
+def _class_codes(cells: list[str], decimal: str, notes: list[str]) -> np.ndarray:
+    """A number for each class, where 1 and 1.0 are the same class."""
+    codes: dict[float | str, int] = {}
+    by_cell = {}
+    for cell in dict.fromkeys(cells):
+        value = to_number(cell, decimal)
+        by_cell[cell] = codes.setdefault(
+            normalize("NFC", cell.strip()) if value is None else value, len(codes)
+        )
+        if is_missing(cell):
+            notes.append(f"{quote(cell)} in row {cells.index(cell) + 1} is scored as a class of its own")
+    return np.array([by_cell[cell] for cell in cells])

@@ -1,0 +1,119 @@
+"""From bytes to rows of cells: encoding, separator and quoting."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from proxkit.cli._data import Request
+from proxkit.cli._numbers import is_number
+
+WHITESPACE = " "
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+
+class Text:
+    """The lines of a text file, which can be read more than once."""
+
+    def __init__(self, content: bytes, request: Request, notes: list[str]) -> None:
+        self._content, self._skipped = content, set(request.skip_line)
+        self._encoding = request.encoding or _detect_encoding(content)
+        try:
+            start = content.decode(self._encoding)[:4096]
+        except LookupError:
+            raise ValueError(f"--encoding {request.encoding} is not a known text encoding") from None
+        except UnicodeError as error:
+            if request.encoding or not self._encoding.startswith("utf-8"):
+                raise ValueError(f"it is not valid {self._encoding} text ({error}); see --encoding") from None
+            # Numbers and separators are the same in every legacy code page; only names can come out wrong.
+            self._content = content.removeprefix(codecs.BOM_UTF8)
+            self._encoding = "cp1252" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) is None else "latin-1"
+            start = self._content[:4096].decode(self._encoding)
+            notes.append(f"the file is not UTF-8, so its text is read as {self._encoding}; see --encoding")
+        if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 2 + len(start) // 50:
+            raise ValueError("it is not a text table, nor a .npy, .npz or .mat file")
+
+    def lines(self) -> Iterator[str]:
+        """Every line, with those that the user skips and Markdown's code fences left blank."""
+        stream = io.TextIOWrapper(io.BytesIO(self._content), self._encoding)
+        for number, line in enumerate(stream, 1):
+            blank = number in self._skipped or line.startswith("```")
+            yield "\n" if blank else line.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
+
+    def sample(self) -> list[str]:
+        """The first lines that are neither blank nor comments."""
+        lines: list[str] = []
+        size = 0
+        for line in self.lines():
+            if line.strip() and not line.startswith("# "):
+                lines.append(line[:20_000])
+                size += len(lines[-1])
+            if len(lines) >= 200 or (size > 50_000 and len(lines) >= 20):
+                break
+        return lines
+
+    def rows(self, delimiter: str) -> Iterator[Row]:
+        reader = csv.reader(
+            _prepare(self.lines(), delimiter), delimiter=delimiter, skipinitialspace=True, strict=True
+        )
+        line = 1
+        try:
+            for cells in reader:
+                yield Row(line, cells)
+                line = reader.line_num + 1
+        except csv.Error as error:
+            raise ValueError(f"line {line}: a quote is misplaced or a cell too long ({error})") from None
+
+
+def _detect_encoding(content: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    start = content[:4096]
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def _prepare(lines: Iterable[str], delimiter: str) -> Iterable[str]:
+    return (line.replace("\t", " ").strip() for line in lines) if delimiter == WHITESPACE else lines
+
+
+def detect_delimiter(lines: list[str]) -> str:
+    """The separator that yields the most numbers. ``csv.Sniffer`` is misled by titles and decimal commas."""
+
+    def tally(delimiter: str) -> tuple[int, int]:
+        numbers = others = 0
+        for line in _prepare(lines, delimiter):
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+            found = sum(map(is_number, cells))
+            numbers, others = numbers + found, others + sum(bool(cell.strip()) for cell in cells) - found
+        return numbers, others
+
+    # Titles and headers say little about the separator, and would outvote a short table.
+    lines = [line for line in lines[len(lines) // 2 :] if re.search(r"\d", line)]
+    # On a tie the comma loses, since it may be the decimal mark.
+    tallies = {
+        mark: tally(mark) for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines) > 0
+    }
+    if not tallies:
+        return WHITESPACE
+    best = max(tallies, key=lambda mark: tallies[mark][0])
+    numbers, others = tally(WHITESPACE)
+    return WHITESPACE if numbers >= max(1, tallies[best][0]) and others < tallies[best][1] else best

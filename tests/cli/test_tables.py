@@ -1,0 +1,185 @@
+import codecs
+
+import numpy as np
+import pytest
+
+from proxkit.cli import _data, _read
+from proxkit.cli._data import Request
+
+X = np.array([[1.5, -2.25, 1200.5], [0.125, 3.0, 980.0], [-4.5, 0.75, 15000.25], [2.0, 8.5, 7.0]])
+HEADER = "größe,width,mass,kind\n"
+BODY = "1.5,-2.25,1200.5,café\n0.125,3,980,café\n-4.5,0.75,15000.25,tea\n2,8.5,7,tea\n"
+CLEAN = HEADER + BODY
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+LINES = CLEAN.splitlines()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, **options):
+        path = tmp_path / "table.csv"
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return _read.read(str(path), Request(**options))
+
+    return read
+
+
+def with_first_column(header, cells, delimiter=","):
+    rows = [f"{cell},{line}" for cell, line in zip(cells, LINES[1:], strict=True)]
+    return "\n".join([header + LINES[0], *rows]).replace(",", delimiter)
+
+
+SAVED = {
+    "clean": (CLEAN, None),
+    "byte-order mark": (CLEAN.encode("utf-8-sig"), None),
+    "utf-16 with tabs": (CLEAN.replace(",", "\t").encode("utf-16"), None),
+    "utf-16 big-endian": (codecs.BOM_UTF16_BE + CLEAN.encode("utf-16-be"), None),
+    "utf-16 unmarked": (CLEAN.encode("utf-16-le"), None),
+    "utf-32": (CLEAN.encode("utf-32"), None),
+    "cp1252": (CLEAN.encode("cp1252"), "read as cp1252"),
+    "crlf": (CLEAN.replace("\n", "\r\n"), None),
+    "cr": (CLEAN.replace("\n", "\r"), None),
+    "aligned": (CLEAN.replace(",", " \t  ").replace("\n", " \n  "), None),
+    "pipes": (CLEAN.replace(",", "|"), None),
+    "spaced": (CLEAN.replace(",", " , "), None),
+    "quoted": ("\n".join('"' + line.replace(",", '","') + '"' for line in LINES), None),
+    "trailing separator": (CLEAN.replace("\n", ",\n"), None),
+    "trailing separator in rows only": (HEADER + BODY.replace("\n", ",\n"), None),
+    "decimal commas": (EUROPEAN, None),
+    "decimal commas and spaces": (EUROPEAN.replace(";", " "), None),
+    "quoted decimal commas": (
+        "\n".join('"' + line.replace(";", '","') + '"' for line in EUROPEAN.split()),
+        None,
+    ),
+    "thousands points": (EUROPEAN.replace("1200", "1.200").replace("15000", "15.000"), None),
+    "thousands spaces": (EUROPEAN.replace("15000", "15\u00a0000"), None),
+    "thousands commas": (CLEAN.replace("15000.25", '"15,000.25"'), None),
+    "typographic minus": (CLEAN.replace("-", "\u2212"), None),
+    "title": ("Survey 2024, second wave\n\n" + CLEAN, "skipped line 1 above"),
+    "padded title": ("Survey;;;\nYear;2024;;\n;;;\n" + EUROPEAN, "skipped lines 1 to 2 above"),
+    "title as wide as the table": ("A survey of drinks\n" + CLEAN.replace(",", " "), "skipped line 1"),
+    "sep line": ("sep=;\n" + EUROPEAN, "skipped line 1"),
+    "group names": ("size,size,other,other\n" + CLEAN, "skipped line 1"),
+    "savetxt header": ("# " + CLEAN, None),
+    "blank rows": (CLEAN.replace("café\n-", "café\n\n,,,\n-") + "\n\n,,,\n", "2 blank or comment line"),
+    "totals": (CLEAN + "-0.875,10,17187.75,Total\n", "line 6, a row of totals"),
+    "R write.csv": (with_first_column('"",', ['"1"', '"2"', '"3"', '"4"']), "row names"),
+    "R write.table": (with_first_column("", ['"a b"', '"c"', '"d"', '"e"'], " "), "row names"),
+    "pandas index": (with_first_column(",", range(4)), "row names"),
+    "id": (with_first_column("Patient ID,", [907, 12, 55, 3]), "'Patient ID'), which looks like an id"),
+    "names": (with_first_column("who,", ["A 1", "B 2", "C 3", "D 4"], "\t"), "not numeric (row 1: 'A 1')"),
+}
+
+
+@pytest.mark.parametrize("form", SAVED)
+def test_a_table_as_people_save_it(read, form):
+    content, note = SAVED[form]
+    data = read(content, labels="Kind", keep=["größe"])
+    np.testing.assert_array_equal(data.X, X)
+    assert data.classes.tolist() == [0, 0, 1, 1]
+    assert [note in line for line in data.notes] == ([] if note is None else [True])
+
+
+@pytest.mark.parametrize("labels", ["4", "last", "-1"])
+@pytest.mark.parametrize("content", [BODY, "A title\n" + BODY, BODY.replace("\n", ",\n")])
+def test_no_header(read, content, labels):
+    data = read(content, labels=labels)
+    np.testing.assert_array_equal(data.X, X)
+    assert data.classes.tolist() == [0, 0, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("header", "labels"), [("0,1,2,3", "last"), ("0,1,2,y", "4"), ("400,450,520,y", "y")]
+)
+def test_a_header_of_numbers(read, header, labels):
+    data = read(f"{header}\n{BODY.replace('café', '0').replace('tea', '1')}", labels=labels)
+    np.testing.assert_array_equal(data.X, X)
+    assert "taken for the header" in data.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "expected"),
+    [
+        ("0,1,2\n5,3,1\n", {}, [[0, 1, 2], [5, 3, 1]]),
+        ("7,8\n1,2\n3,4\n", {"header": True}, [[1, 2], [3, 4]]),
+        ("0,1\n1.5,2\n", {"header": False}, [[0, 1], [1.5, 2]]),
+        ("x\n1.5\n2\n", {}, [[1.5], [2]]),
+        ("1,5;2,5\n3,5;4\n", {}, [[1.5, 2.5], [3.5, 4]]),
+        ("a;b\n1,234;2\n", {"decimal": "."}, [[1234, 2]]),
+        ("a;b\n1,234;2\n", {"decimal": ","}, [[1.234, 2]]),
+        ("a,b\ncm,kg\n1,2\n", {"skip_line": [2]}, [[1, 2]]),
+        ("1:2\n3:4\n", {"delimiter": ":"}, [[1, 2], [3, 4]]),
+        ("id,a\n5,1\n6,2\n", {"keep": ["id"]}, [[5, 1], [6, 2]]),
+        ("a,b,c\n1,2,3\n", {"ignore": ["a,3"]}, [[2]]),
+        ("вес,b\n1,2\n".encode("cp1251"), {"encoding": "cp1251", "ignore": ["вес"]}, [[2]]),
+        ("1.5D+01 2\n3 4\n", {}, [[15, 2], [3, 4]]),
+    ],
+)
+def test_small_tables_and_overrides(read, content, options, expected):
+    assert read(content, **options).X.tolist() == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0.75", ""), r"row 3 \(line 4\), column 2 \('width'\): the value is missing"),
+        (CLEAN.replace("0.75", "NaN"), r"row 3 .* column 2 .* missing \('NaN'\)"),
+        (CLEAN.replace("0.75", "1e999"), "row 3 .* not finite"),
+        (CLEAN.replace("0.75", "tall"), "row 3 .* column 2 .* 'tall' is not a number"),
+        (CLEAN.replace("0.75", "1_0"), "'1_0' is not a number"),
+        (CLEAN.replace("0.75", "10²"), "is not a number"),
+        (EUROPEAN.replace("0,75", "0.75"), "row 3 .* another decimal mark"),
+        (BODY.replace("-2.25", "tall"), r"row 1 \(line 1\), column 2: 'tall'"),
+        (BODY.replace("1.5,", "tall,"), r"row 1 \(line 1\), column 1: 'tall'"),
+        ("1.5,2\n" + BODY, r"row 1 \(line 1\) has 2 cells"),
+        (HEADER + "NA,NA,NA,tea\n" + BODY, r"row 1 \(line 2\), column 1"),
+        (HEADER + "cm,cm,kg,\n" + BODY, "--skip-line 2"),
+        (CLEAN + "1,2,3\n", r"row 5 \(line 6\) has 3 cells"),
+        (CLEAN.replace("980", "9,80"), r"row 2 \(line 3\) has 5 cells"),
+        (CLEAN.replace("980,", '980,"'), "line 3: a quote"),
+        ("a,b\n1,5%\n2,6%\n", "'5%' is not a number"),
+        ("a,b\n1,NA\n2,NA\n", "column 2 .* missing"),
+        ("a,b\n" + "1,\n" * 1100 + "1,2\n", "row 1 .* column 2 .* missing"),
+        ("a,b\n" + "1,2\n" * 1100 + "1,x\n", "row 1101 .* column 2"),
+        ("a;b\n1,234;2\n", "decimals or thousands"),
+        (HEADER, "no rows"),
+        ("", "empty"),
+        (bytes(range(256)) * 8, "not a text table"),
+    ],
+    ids=lambda value: ascii(value[:24]),
+)
+def test_faults_are_located(read, content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"labels": "sort"}, "no column 'sort'.*'width'"),
+        ({"labels": "0"}, "from 1 to 4"),
+        ({"ignore": ["5"]}, "--ignore: no column"),
+        ({"ignore": ["1,2,3"]}, "no numeric column"),
+        ({"encoding": "rot13"}, "not a known text encoding"),
+        ({"encoding": "ascii"}, "not valid ascii"),
+    ],
+)
+def test_bad_options(read, options, message):
+    with pytest.raises(ValueError, match=message):
+        read(CLEAN, **options)
+
+
+def test_suspect_features_are_mentioned(read):
+    data = read("n,x,class\n" + "".join(f"{i},{i % 3}.5,{i % 2}\n" for i in range(12)))
+    assert data.X.shape == (12, 3)
+    assert "('n') looks like an id" in data.notes[0] and "('class') looks like the known" in data.notes[1]
+
+
+def test_a_firm_called_total_is_data(read):
+    assert read("firm,a,b\nAcme,1,2\nBolt,3,4\nTotal,9,1\n").X.shape == (3, 2)
+
+
+def test_the_limit_on_values(read, monkeypatch):
+    monkeypatch.setattr(_data, "MAX_VALUES", 11)
+    with pytest.raises(ValueError, match="limit of 11 values"):
+        read(CLEAN)
