@@ -16,6 +16,7 @@ MODULES = [
     ".linops",
     ".solvers",
     ".sieves",
+    ".batch",
     ".cluster",
     ".datasets",
     ".testing",

@@ -77,6 +77,8 @@ print([name for name in {HEAVY} if name in sys.modules])
     ("blocked", "use", "extra"),
     [
         ("matplotlib", "pk.plot.affinity(np.eye(2), [0, 1])", "plot"),
+        ("pyproximal", "pk.interop.to_pyproximal(pk.prox.L1())", "interop"),
+        ("distributed", "pk.self_expression(np.eye(3) + 1, client=object())", "dask"),
     ],
 )
 def test_a_missing_extra_is_named(blocked, use, extra, tmp_path):
