@@ -27,6 +27,9 @@ _LAZY_MODULES = ("batch", "cluster", "datasets", "interop", "plot", "testing")
 _LAZY_NAMES: dict[str, str] = {
     "SparseSubspaceClustering": "proxkit.models._ssc",
     "self_expression": "proxkit.models._self_expression",
+    # "Name": "proxkit.models._module",
+    "ConvexClustering": "proxkit.models._convex_estimator",
+    "convex_clustering_problem": "proxkit.models._convex",
 }
 
 __all__ = [

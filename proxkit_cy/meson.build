@@ -6,18 +6,22 @@ modules = [
   'small_solvers',
   'chain',
   'elementwise',
+  'edges',
+  'flows',
   'kernel',
   'partition',
   'radial',
   'simplex',
   'l0',
   'l1',
+  'row_norms',
 ]
 
 # Modules whose cdef interface, NAME.pxd, others can cimport.
 interfaces = [
   'dictionary',
   'quadratic',
+  'edges',
   'kernel',
   'l1',
   'selection',
@@ -51,3 +55,4 @@ foreach name : interfaces
 endforeach
 
 py.install_sources('__init__.py', 'py.typed', 'simd.h', 'l1.h', 'selection.h', subdir: 'proxkit_cy')
+py.install_sources('flows.h', subdir: 'proxkit_cy')

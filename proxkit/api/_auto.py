@@ -13,6 +13,8 @@ _SMALL = 1000
 
 def automatic_solver(problem: Problem) -> Solver:
     """The first solver that fits, from the most specialised to the most general."""
+    if problem.operator is not None:
+        return _solver_for_operator(problem)
     preferred: list[Solver] = [solvers.FISTA() if problem.convex else solvers.PGD(), solvers.ADMM()]
     if len(problem.terms) == 2 and not problem.smooth.quadratic:
         preferred.insert(0, solvers.DavisYin())
@@ -21,9 +23,25 @@ def automatic_solver(problem: Problem) -> Solver:
     return next((solver for solver in preferred if solver.missing(problem) is None), preferred[-1])
 
 
+def _solver_for_operator(problem: Problem) -> Solver:
+    """Compiled sweeps on a graph, Newton steps where a factorization can guide them, and else a splitting."""
+    assert problem.operator is not None
+    if (sweeps := solvers.EdgeAscent()).missing(problem) is None:
+        return sweeps
+    preferred: list[Solver] = [solvers.SSNAL(), solvers.ADMM(), solvers.PrimalDual()]
+    if problem.operator.matrix() is None:
+        preferred = [solvers.PrimalDual(), solvers.ADMM(), solvers.SSNAL()]
+    return next((solver for solver in preferred if solver.missing(problem) is None), solvers.ADMM())
+
+
+def path_rises(problem: Problem) -> bool:
+    """Whether a path starts at its least ``lam``. On a graph the last dual then stays feasible."""
+    return solvers.EdgeAscent().missing(problem) is None
+
+
 def automatic_sieve(problem: Problem) -> Sieve | None:
     """Sieve large convex problems whose penalty makes zeros."""
-    sieve = sieves.AdaptiveSieve()
+    sieve = sieves.AdaptiveSieve() if problem.operator is None else sieves.EnhancedSieve()
     if not (problem.convex and problem.penalty.sparsifying and problem.lam > 0):
         return None
     if problem.dual_shape[0] < _WORTH_SIEVING or sieve.missing(problem):

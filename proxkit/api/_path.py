@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.api._auto import choose_sieve
+from proxkit.api._auto import choose_sieve, path_rises
 from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import MAX_ITER, TOL, describe_failure, first_state, make_driver
-from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver
+from proxkit.api._stored import PathStore
+from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._validation import as_number, as_weights
 
 
@@ -34,6 +35,9 @@ def solve_path(
     ``lams`` may come in any order, and the results are in that order. The options are those of ``solve``.
     ``max_iter`` holds for each point, and ``time_limit`` for the whole path. ``checkpoint`` is a folder
     that keeps each finished point, so that the same call resumes after an interruption.
+
+    Where ``B`` is a graph's differences, a result keeps ``x`` as centroids and labels and builds it at each
+    access, and the duals of a large path wait in a temporary file.
     """
     lams = as_weights(lams, "lams")
     if lams.ndim != 1:
@@ -47,27 +51,44 @@ def solve_path(
         saved = SavedPath(
             checkpoint, problem, lams=lams, solver=solver, sieve=sieve, tol=tol, max_iter=max_iter, x0=start
         )
-    order: Any = np.argsort(-lams, kind="stable")
+    order: Any = np.argsort(lams if path_rises(problem) else -lams, kind="stable")
     if verbose:
         from tqdm.auto import tqdm
 
         order = tqdm(order, desc="path", unit="lam")
 
     results: dict[int, Result] = {}
+    store = PathStore(problem)
+    recent: list[Result] = []
     for index in order:
         point = problem.with_lam(lams[index])
         if saved is None or (result := saved.load(index)) is None:
-            result = driver.run(point, state, tol, choose_sieve(sieve, point))
+            result = driver.run(point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point))
             if saved is not None:
                 saved.save(index, result)
-        results[index] = result
         assert result._state is not None
         if result.status != "diverged":
             state = replace(result._state, dual=result.dual, certificate=None, size=None)
+        recent = [*recent[-1:], result] if result.converged else []
         result._state = None
+        results[index] = store.keep(result)
 
     path = [results[index] for index in range(len(lams))]
     if failed := [result for result in path if not result.converged]:
         message = f"{len(failed)} of {len(path)} points did not converge. At lam={failed[0].lam:g}, "
         warnings.warn(message + describe_failure(failed[0], tol), ConvergenceWarning, stacklevel=2)
     return path
+
+
+def _extrapolated(problem: Problem, state: State, recent: list[Result]) -> State:
+    """Continue the line through the last two points. With an operator, the dual is the hard part to find."""
+    if problem.operator is None or not problem.convex or len(recent) < 2 or recent[0].lam == recent[1].lam:
+        return state
+    before, last = recent
+    # A long reach would magnify the two points' own errors.
+    reach = min((problem.lam - last.lam) / (last.lam - before.lam), 2.0)
+    x, dual = last.x - before.x, last.dual - before.dual
+    for change, base in ((x, last.x), (dual, last.dual)):
+        change *= reach
+        change += base
+    return replace(state, x=x, dual=dual)

@@ -149,7 +149,13 @@ def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None)
 
     exact = problem.convex and math.isfinite(penalty)
     distance = 0.0
-    if exact and (feasible := _shrink_dual(problem, dual)) is not None:
+    feasible = _shrink_dual(problem, dual) if exact else None
+    if exact and problem.lam and (feasible is None or feasible[0] < 1 - 1e-12):
+        # Shrinking would spoil every row for the sake of one with a tiny weight, so project instead.
+        nearest = problem.penalty.prox_conjugate(dual / problem.lam, 1e-200)
+        if nearest is not None and (mended := _shrink_dual(problem, problem.lam * nearest)) is not None:
+            dual, feasible = problem.lam * nearest, mended
+    if feasible is not None:
         shrink, conjugate = feasible
         dual = dual if shrink == 1 else shrink * dual
         slack = penalty + conjugate - inner(dual, y)

@@ -40,3 +40,14 @@ def row_norms(a: Array) -> Array:
         return np.abs(a)
     rows = a.reshape(len(a), math.prod(a.shape[1:]))
     return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def as_rows(a: Array) -> Array:
+    """``a`` as a contiguous float64 matrix with a row for each ``a[i]``."""
+    a = np.ascontiguousarray(a, np.float64)
+    return a.reshape(len(a), math.prod(a.shape[1:]))
+
+
+def by_row(values: Array, like: Array) -> Array:
+    """A number for each row, shaped to broadcast against ``like``."""
+    return values.reshape(len(values), *[1] * (like.ndim - 1))

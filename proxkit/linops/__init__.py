@@ -4,4 +4,9 @@ from proxkit.core._stack import Stack
 
 __all__ = [
     "Stack",
+from proxkit.linops._graph import Difference, GraphIncidence
+
+__all__ = [
+    "Difference",
+    "GraphIncidence",
 ]

@@ -15,6 +15,7 @@ from proxkit.prox._radial import L2, L2Ball, SecondOrderCone
 from proxkit.prox._simplex import CappedSimplex, L1Ball, LInf, Max, Simplex, SparseSimplex
 from proxkit.prox._sorted import SLOPE, ClusteredLasso
 from proxkit.prox._spectral import Nuclear, NuclearBall, PSDCone, RankBall, SingularValues, Spectral
+from proxkit.prox._row_norms import RowL2, RowLinf
 
 __all__ = [
     "L0",
@@ -74,4 +75,6 @@ __all__ = [
     "Tilt",
     "TotalVariation1D",
     "Translate",
+    "RowL2",
+    "RowLinf",
 ]

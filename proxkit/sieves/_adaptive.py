@@ -1,15 +1,20 @@
-"""Adaptive sieving."""
+"""Adaptive sieving and its enhanced form (Yuan, Chang, Sun and Toh)."""
 
 from collections.abc import Iterator
 
 from proxkit.core import Problem, Sieve, State
 from proxkit.core._solver import InnerSolve
 from proxkit.core._validation import as_integer
+from proxkit.linops._network import problem_graph
 from proxkit.sieves._working_set import working_set_rounds
+from proxkit.sieves._zero_set import zero_set_rounds
 
 
 class AdaptiveSieve(Sieve):
     """Hold most of ``Bx`` at zero, solve what is left, free the rows that violate optimality, and repeat.
+
+    The identity drops columns, a graph's differences contract to a smaller graph, and any other explicit
+    matrix eliminates variables. Along a path, each point starts from the zeros of the last.
 
     Parameters
     ----------
@@ -17,11 +22,32 @@ class AdaptiveSieve(Sieve):
         Where ``B`` is the identity: how many rows or groups a round frees, unless half the support is more.
     """
 
+    _enhanced = False
+
     def __init__(self, *, batch: int = 48) -> None:
         self.batch = as_integer(batch, "batch", low=1)
 
     def missing(self, problem: Problem) -> str | None:
-        return None if problem.operator is None else "a problem without an operator"
+        if problem.operator is None:
+            return None
+        if not problem.convex:
+            return "a convex problem, or one without an operator"
+        if problem_graph(problem) is None and problem.operator.matrix() is None:
+            return "an operator that is an explicit matrix"
+        return None
 
     def iterate(self, problem: Problem, start: State, solve: InnerSolve, tol: float) -> Iterator[State]:
-        return working_set_rounds(problem, start, solve, tol, self.batch)
+        if problem.operator is None:
+            return working_set_rounds(problem, start, solve, tol, self.batch)
+        return zero_set_rounds(problem, start, solve, tol, enhanced=self._enhanced)
+
+
+class EnhancedSieve(AdaptiveSieve):
+    """Adaptive sieving that recovers the dual on every zero of the reduced solution, not only those held.
+
+    ``AdaptiveSieve`` keeps the reduced problem's dual on the rows that came out zero. That dual is one of
+    many, so it can go on sieving at a point that is already optimal; this sieve stops there. Where ``B`` is
+    the identity the dual is unique, and the two are the same. The parameters are those of ``AdaptiveSieve``.
+    """
+
+    _enhanced = True

@@ -83,6 +83,10 @@ class SquaredDistance(SmoothTerm):
             return None
         return 0.5 * inner(residual, residual / np.where(self._column > 0, self._column, 1.0))
 
+    def _distance_form(self) -> tuple[Array, Array]:
+        """The centre and each row's weight, for methods that solve with them in closed form."""
+        return self.a, np.ones(len(self.a)) if self.weights is None else np.ascontiguousarray(self.weights)
+
     def compose(self, operator: Any) -> SmoothTerm:
         term = LeastSquares.__new__(LeastSquares)
         Composed.__init__(term, self, operator)

@@ -59,12 +59,12 @@ class ADMM(Solver):
         if owner is not problem._cache:
             update = SmoothStep(problem)
         known = None if self.adapt == "fixed" else start.memory.get("admm_rho")
-        rho = known or self.rho or _first_rho(problem)
+        rho = known or self.rho or first_rho(problem)
         adapt = self.adapt if problem.convex else "fixed"
         relaxation = self.relaxation if problem.convex and adapt != "spectral" else 1.0
         spectral, due = _SpectralRule(), 5
         # Where y stays zero or the penalty is slack, a residual vanishes and rho would run away.
-        natural = rho if adapt == "fixed" else _first_rho(problem)
+        natural = rho if adapt == "fixed" else first_rho(problem)
         least, most = min(rho, natural / _RANGE), max(rho, natural * _RANGE)
 
         x, y = start.x, problem.apply(start.x)
@@ -92,7 +92,7 @@ class ADMM(Solver):
                 rho = proposal
 
 
-def _first_rho(problem: Problem) -> float:
+def first_rho(problem: Problem) -> float:
     """The curvature of ``f`` over that of ``|Bx|^2 / 2`` along a random direction."""
     if not problem.convex:
         squared_norm = 1.0 if problem.operator is None else problem.operator.norm**2

@@ -1,0 +1,131 @@
+"""Edge weights for convex clustering."""
+
+import os
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+
+from proxkit.cluster._graphs import neighbor_graph
+from proxkit.cluster._rows import check_count, groups
+from proxkit.core._numeric import row_norms
+from proxkit.core._types import Array
+from proxkit.core._validation import as_array, as_matrix, as_number
+
+# Beyond this many bandwidths, the default weight falls only as one over the distance.
+_TAIL = 3.0
+
+
+def gaussian_weights(
+    X: Any, *, n_neighbors: int = 10, bandwidth: float | None = None, connect: bool = True
+) -> sparse.csr_array:
+    """``w_ij = exp(-|x_i - x_j|^2 / (2 s^2))`` where either point is among the other's nearest neighbours.
+
+    Parameters
+    ----------
+    X : array of shape (n, d)
+        The samples.
+    n_neighbors : int
+        Neighbours of each sample. If there are fewer other samples, all are taken.
+    bandwidth : float, optional
+        ``s``. By default it is twice the median length of the edges, so that the weights do not depend on
+        the data's units, and past ``3 s`` the weights fall as ``1 / distance``, so that none underflows.
+    connect : bool
+        Join the graph's components by a tree of short edges, so that a path ends in one cluster.
+
+    Returns
+    -------
+    csr_array of shape (n, n)
+        Symmetric. ``bandwidth=1, connect=False`` gives the weights of Yuan, Chang, Sun and Toh.
+    """
+    X = as_matrix(as_array(X, "X"), "X")
+    n = len(X)
+    k = min(check_count(n_neighbors, "n_neighbors"), n - 1)
+    if bandwidth is not None:
+        bandwidth = as_number(bandwidth, "bandwidth", positive=True)
+    _check_size(n, X.shape[1], k)
+    if n == 1:
+        return sparse.csr_array((1, 1))
+    # The neighbour search may expand squares, which an offset or extreme units would ruin.
+    points = X - np.median(X, axis=0)
+    unit = 2.0 ** np.frexp(np.abs(points).max())[1]
+    points /= unit
+    links = neighbor_graph(points, k)
+    if connect:
+        links = links + _bridges(points, links)
+    upper = sparse.triu(links + links.T, 1, format="coo")
+    blocks = np.array_split(np.arange(upper.nnz), 1 + upper.nnz * X.shape[1] // 2**22)
+    lengths = np.concatenate([row_norms(points[upper.row[b]] - points[upper.col[b]]) for b in blocks])
+    if bandwidth is None:
+        reach = lengths / (2 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0)
+        upper.data = np.exp(-(np.minimum(reach, _TAIL) ** 2) / 2) * _TAIL / np.maximum(reach, _TAIL)
+    else:
+        upper.data = np.exp(-((lengths * (unit / bandwidth)) ** 2) / 2)
+    return sparse.csr_array(upper + upper.T)
+
+
+def weighted_edges(weights: Any, n: int) -> tuple[Array, Array]:
+    """The pairs ``i < j`` of positive weight, in lexicographic order, and their weights.
+
+    ``weights`` is a symmetric, nonnegative matrix of shape ``(n, n)``, sparse or dense. Its diagonal is
+    ignored.
+    """
+    matrix = sparse.csr_array(as_matrix(weights, "weights"))
+    if matrix.shape != (n, n):
+        raise ValueError(f"weights must have shape ({n}, {n}) for {n} samples, got {matrix.shape}")
+    if matrix.data.min(initial=0.0) < 0:
+        raise ValueError(f"weights must not be negative, but it contains {matrix.data.min():g}")
+    mirror = matrix.T.tocsr()
+    if (difference := matrix - mirror).nnz:
+        rows, columns = (abs(difference) > 1e-6 * matrix).nonzero()
+        if len(rows):
+            i, j = rows[0], columns[0]
+            raise ValueError(
+                f"weights must be symmetric, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is "
+                f"{matrix[j, i]:g}; weights.maximum(weights.T) makes it so"
+            )
+    matrix = matrix if matrix.has_sorted_indices else matrix.sorted_indices()
+    rows = np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
+    upper = np.flatnonzero((rows < matrix.indices) & (matrix.data > 0))
+    return np.column_stack([rows[upper], matrix.indices[upper]]), matrix.data[upper]
+
+
+def _check_size(n: int, d: int, k: int) -> None:
+    """Refuse a graph whose solution could not fit in half of this machine's memory."""
+    edges = min(n * k, n * (n - 1) // 2)
+    # A solve holds about eight arrays with a row for each edge, beside the graph itself.
+    needed = edges * (64 * d + 100)
+    try:
+        room = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
+    except (AttributeError, OSError, ValueError):
+        room = 8e9
+    if needed > room:
+        raise ValueError(
+            f"n_neighbors={k} on {n:,} samples of {d} features gives up to {edges:,} edges, which need about "
+            f"{needed / 1e9:,.0f} GB of memory where {room / 1e9:.0f} GB may be used; lower n_neighbors "
+            "(10 is usual) or the number of features"
+        )
+
+
+def _bridges(points: Array, links: sparse.csr_array) -> sparse.csr_array:
+    """An edge between close members for each pair of components in a short tree over their means."""
+    count, labels = connected_components(links, directed=False)
+    if count == 1:
+        return sparse.csr_array(links.shape)
+    members = groups(labels)
+    means = np.array([points[rows].mean(axis=0) for rows in members])
+    # Each component has two points or more, so the recursion ends.
+    near = neighbor_graph(means, 10)
+    near = sparse.coo_array(near + _bridges(means, near))
+    near.data = row_norms(means[near.row] - means[near.col]) + np.finfo(float).tiny
+    ends = []
+    for pair in zip(*minimum_spanning_tree(near).nonzero(), strict=True):
+        small, large = sorted((members[c] for c in pair), key=len)
+        target = means[labels[large[0]]]
+        for _ in range(2):
+            i = small[row_norms(points[small] - target).argmin()]
+            j = large[row_norms(points[large] - points[i]).argmin()]
+            target = points[j]
+        ends.append((i, j))
+    return sparse.csr_array((np.ones(len(ends)), tuple(np.transpose(ends))), shape=links.shape)

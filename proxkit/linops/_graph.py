@@ -1,0 +1,129 @@
+"""Differences along the edges of a graph, and along a sequence."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core._linear import LinearMap
+from proxkit.core._numeric import as_rows
+from proxkit.core._types import Array, Matrix
+from proxkit.core._validation import as_integer
+from proxkit_cy.edges import Graph
+
+
+class GraphIncidence(LinearMap):
+    """``(Bx)_e = x_i - x_j`` for each edge ``e = (i, j)``, in the order given.
+
+    Parameters
+    ----------
+    edges : integer array of shape (m, 2)
+        The two ends of each edge, which must differ. Weights belong to the penalty.
+    n : int
+        The number of nodes.
+    """
+
+    def __init__(self, edges: Any, n: int) -> None:
+        self.n = as_integer(n, "n", low=1)
+        pairs = np.asarray(edges)
+        if pairs.size == 0:
+            pairs = np.empty((0, 2), int)
+        if pairs.ndim != 2 or pairs.shape[1] != 2 or pairs.dtype.kind not in "iu":
+            raise ValueError(f"edges must be integers of shape (m, 2), got {pairs.dtype} {pairs.shape}")
+        self._graph = Graph(pairs[:, 0], pairs[:, 1], self.n)
+        self.edges = pairs.astype(np.intc)
+        self.edges.flags.writeable = False
+        self.shape = (len(pairs), self.n)
+
+    def apply(self, x: Array) -> Array:
+        return self._graph.differences(as_rows(x)).reshape(self.shape[0], *np.shape(x)[1:])
+
+    def adjoint(self, z: Array) -> Array:
+        return self._graph.divergence(as_rows(z)).reshape(self.n, *np.shape(z)[1:])
+
+    def matrix(self) -> Matrix:
+        m = self.shape[0]
+        entries = np.tile([1.0, -1.0], m), self.edges.flatten(), 2 * np.arange(m + 1)
+        return sparse.csr_array(entries, shape=self.shape).sorted_indices()
+
+    @cached_property
+    def norm(self) -> float:
+        """An upper bound: the root of the largest sum of degrees over an edge."""
+        degrees = np.bincount(self.edges.ravel(), minlength=self.n)
+        return math.sqrt(degrees[self.edges].sum(axis=1).max(initial=0))
+
+    def __repr__(self) -> str:
+        return f"GraphIncidence(<{self.shape[0]} edges>, {self.n})"
+
+
+class Difference(LinearMap):
+    """``Bx = numpy.diff(x, order, axis=0)``: ``x[i + 1] - x[i]``, taken ``order`` times.
+
+    Parameters
+    ----------
+    n : int
+        The length of ``x``.
+    order : int
+        From 1 to ``n - 1``. Under the l1 norm, ``x`` becomes piecewise polynomial of degree ``order - 1``.
+    """
+
+    def __init__(self, n: int, order: int = 1) -> None:
+        self.n = as_integer(n, "n", low=2)
+        self.order = as_integer(order, "order", low=1, high=self.n - 1)
+        self.shape = (self.n - self.order, self.n)
+
+    def apply(self, x: Array) -> Array:
+        if len(x) != self.n:
+            raise ValueError(f"x must have {self.n} rows")
+        return np.diff(np.asarray(x, float), self.order, axis=0)
+
+    def adjoint(self, z: Array) -> Array:
+        if len(z) != self.shape[0]:
+            raise ValueError(f"z must have {self.shape[0]} rows")
+        padded = np.zeros((self.n + self.order, *np.shape(z)[1:]))
+        padded[self.order : self.n] = z
+        return (-1) ** self.order * np.diff(padded, self.order, axis=0)
+
+    def matrix(self) -> Matrix:
+        offsets = range(self.order + 1)
+        stencil = [float((-1) ** (self.order - k) * math.comb(self.order, k)) for k in offsets]
+        return sparse.diags_array(stencil, offsets=list(offsets), shape=self.shape, format="csr")
+
+    @cached_property
+    def norm(self) -> float:
+        """An upper bound, ``2 ** order``."""
+        return 2.0**self.order
+
+    def __repr__(self) -> str:
+        return f"Difference({self.n}, order={self.order})"
+
+
+def incidence(graph: Graph) -> GraphIncidence:
+    """The map of a compiled graph."""
+    return GraphIncidence(np.column_stack(graph.ends()), graph.n)
+
+
+def graph_of(operator: LinearMap | None) -> Graph | None:
+    """The graph whose incidence map ``operator`` is, however that was written down."""
+    if operator is None or hasattr(operator, "_graph"):
+        return getattr(operator, "_graph", None)
+    matrix = operator.matrix()
+    if not sparse.issparse(matrix):
+        return None
+    rows = tidy_rows(matrix)
+    if (np.diff(rows.indptr) != 2).any():
+        return None
+    values, columns = rows.data.reshape(-1, 2), rows.indices.reshape(-1, 2)
+    if values.sum(axis=1).any() or (np.abs(values) != 1).any():
+        return None
+    return Graph(columns[values > 0], columns[values < 0], operator.shape[1])
+
+
+def tidy_rows(matrix: Matrix) -> Matrix:
+    """A CSR copy in which every stored entry counts."""
+    rows = sparse.csr_array(matrix, copy=True)
+    rows.sum_duplicates()
+    rows.eliminate_zeros()
+    return rows

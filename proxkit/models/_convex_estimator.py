@@ -1,0 +1,158 @@
+"""Convex clustering as a scikit-learn estimator."""
+
+import os
+import warnings
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from proxkit.api import solve_path
+from proxkit.cluster import fused_labels, gaussian_weights, path_linkage, weighted_edges
+from proxkit.cluster._rows import check_count
+from proxkit.cluster._search import find_count, lam_grid, most_stable
+from proxkit.core import Array, Result, Sieve, Solver
+from proxkit.core._validation import as_number
+from proxkit.models._convex import convex_clustering_problem, penalty_of
+
+
+class ConvexClustering(ClusterMixin, BaseEstimator):
+    """Clusters are the equal rows of ``argmin |x - X|^2 / 2 + lam * sum_{i < j} w_ij |x_i - x_j|``.
+
+    Give ``n_clusters`` or ``lam``. With neither, the number of clusters is the one that lasts over the widest
+    range of ``log(lam)``.
+
+    Parameters
+    ----------
+    n_clusters : int, optional
+        Search for a ``lam`` that gives this many. If there is none, warn and take the nearest number.
+    lam : float, optional
+        The penalty's weight, in the units of ``X``.
+    n_neighbors : int
+        Neighbours of each sample in the default weights, ``proxkit.cluster.gaussian_weights``.
+    norm : {1, 2, inf}
+        The norm of the differences.
+    weights : sparse matrix or array of shape (n_samples, n_samples), optional
+        Your own ``w``, symmetric and nonnegative.
+    solver, sieve, tol, max_iter, checkpoint, verbose
+        As in ``solve_path``.
+
+    Attributes
+    ----------
+    labels_ : ndarray of shape (n_samples,)
+    n_clusters_ : int
+    cluster_centers_ : ndarray of shape (n_clusters_, n_features)
+        The centroids: the distinct rows of ``x``, which the penalty has drawn together.
+    lam_ : float
+    result_ : Result
+        The solution at ``lam_``, with its certificate.
+    weights_ : sparse matrix of shape (n_samples, n_samples)
+    path_ : list of Result
+        Solutions from ``lam = 0`` up to the last merge. If ``lam`` was given, they are found on first use.
+    linkage_ : ndarray of shape (n_samples - 1, 4)
+        The path's merges for ``scipy.cluster.hierarchy``, by the rule of ``proxkit.cluster.path_linkage``.
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        lam: float | None = None,
+        n_neighbors: int = 10,
+        norm: float | str = 2,
+        weights: Any = None,
+        solver: Solver | str = "auto",
+        sieve: Sieve | str | None = "auto",
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
+        checkpoint: str | os.PathLike[str] | None = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.lam = lam
+        self.n_neighbors = n_neighbors
+        self.norm = norm
+        self.weights = weights
+        self.solver = solver
+        self.sieve = sieve
+        self.tol = tol
+        self.max_iter = max_iter
+        self.checkpoint = checkpoint
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the rows of ``X``, an array or a DataFrame. ``y`` is ignored."""
+        try:
+            X = validate_data(self, X, dtype=np.float64, order="C", copy=True)
+        except ValueError as error:  # scikit-learn does not always say which argument it means
+            raise ValueError(f"X is not valid: {error}") from None
+        self._check_parameters(len(X))
+        self.weights_ = self.weights
+        if self.weights is None:
+            self.weights_ = gaussian_weights(X, n_neighbors=self.n_neighbors)
+        self._problem = convex_clustering_problem(X, self.weights_, norm=self.norm)
+        self._options = {name: getattr(self, name) for name in ("solver", "sieve", "tol", "max_iter")}
+        self._X = X
+        self._found: dict[str, Any] = {}
+
+        shown = {"checkpoint": self.checkpoint, "verbose": self.verbose}
+        if self.lam is not None:
+            self.result_ = solve_path(self._problem, [self.lam], **self._options, **shown)[0]
+        else:
+            path, counts = self._whole_path(**shown)
+            if self.n_clusters is None:
+                self.result_ = path[most_stable(counts, len(X))]
+            else:
+                self.result_ = path[find_count(path, counts, self.n_clusters, self._solve_at)]
+
+        self.lam_ = self.result_.lam
+        self.labels_ = fused_labels(self._problem, self.result_).astype(np.intp)
+        sizes = np.bincount(self.labels_)
+        self.n_clusters_ = len(sizes)
+        self.n_iter_ = self.result_.n_iter
+        self.cluster_centers_ = self.result_.x[np.unique(self.labels_, return_index=True)[1]]
+        if self.n_clusters not in (None, self.n_clusters_):
+            message = f"No lam gives exactly n_clusters={self.n_clusters}; the nearest is {self.n_clusters_}."
+            warnings.warn(message, UserWarning, stacklevel=2)
+        return self
+
+    @property
+    def path_(self) -> list[Result]:
+        check_is_fitted(self, "labels_")
+        return self._found.get("path") or self._whole_path(verbose=self.verbose)[0]
+
+    @property
+    def linkage_(self) -> Array:
+        path = self.path_
+        if "linkage" not in self._found:
+            self._found["linkage"] = path_linkage(self._problem, path)
+        return self._found["linkage"]
+
+    def _check_parameters(self, n_samples: int) -> None:
+        if self.n_clusters is not None and self.lam is not None:
+            raise ValueError("give n_clusters or lam, not both")
+        if self.n_clusters is not None:
+            check_count(self.n_clusters, "n_clusters", n_samples, "samples (n_samples)")
+        if self.lam is not None:
+            as_number(self.lam, "lam")
+        check_count(self.n_neighbors, "n_neighbors")
+        penalty_of(self.norm)
+        as_number(self.tol, "tol")
+        check_count(self.max_iter, "max_iter")
+
+    def _whole_path(self, **shown: Any) -> tuple[list[Result], list[int]]:
+        """The path up to its last merge, and the number of clusters at each point."""
+        lams = lam_grid(self._X, *weighted_edges(self.weights_, len(self._X)))
+        path = solve_path(self._problem, lams, **self._options, **shown)
+        counts = [self._count(result) for result in path]
+        end = counts.index(counts[-1]) + 1
+        self._found["path"] = path[:end]
+        return self._found["path"], counts[:end]
+
+    def _solve_at(self, lam: float, start: Result) -> tuple[Result, int]:
+        result = solve_path(self._problem, [lam], x0=start, **self._options)[0]
+        return result, self._count(result)
+
+    def _count(self, result: Result) -> int:
+        return int(fused_labels(self._problem, result).max()) + 1

@@ -1,0 +1,123 @@
+"""Sums of the norms of a matrix's rows."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._numeric import as_rows, row_norms
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._compiled import as_input, like_input
+from proxkit_cy import row_norms as kernels
+
+# A dual point this little outside its ball is rounding error.
+_SLACK = 1e-13
+
+
+class _RowNorms(ProxOperator):
+    convex = True
+    sparsifying = True
+    _peak: bool
+
+    def __init__(self, *, weights: Any = None) -> None:
+        self.weights = None if weights is None else as_weights(weights, "weights")
+        if self.weights is not None and self.weights.ndim > 1:
+            raise ValueError(f"weights must hold a number for each row, got shape {self.weights.shape}")
+        self.symmetric = self.weights is None or self.weights.ndim == 0
+
+    def _row_weights(self, count: int) -> Array:
+        if self.weights is None or self.weights.ndim == 0:
+            return np.broadcast_to(1.0 if self.weights is None else self.weights, count)
+        if len(self.weights) != count:
+            raise ValueError(f"weights has {len(self.weights)} entries, but x has {count} rows")
+        return self.weights
+
+    def _row_form(self, shape: Shape) -> tuple[Array, bool]:
+        """The rows' weights, and whether the norm is l-infinity: what the graph kernels need."""
+        return self._row_weights(shape[0]), self._peak
+
+    def _arguments(self, x: Array) -> tuple[Array, Array, bool]:
+        rows = as_rows(as_input(x))
+        return rows, self._row_weights(len(rows)), self._peak
+
+    def __call__(self, x: Array) -> float:
+        return kernels.value(*self._arguments(x))
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        return like_input(kernels.prox(*self._arguments(x), as_number(step, "step")).reshape(x.shape), x)
+
+    def conjugate(self, z: Array) -> float:
+        return 0.0 if kernels.gauge(*self._arguments(z)) <= 1 + 2 * _SLACK else np.inf
+
+    def dual_scale(self, z: Array) -> float:
+        gauge = kernels.gauge(*self._arguments(z))
+        return 1.0 if gauge <= 1 + _SLACK else 1 / gauge
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        z = as_input(z)
+        return like_input(kernels.project(*self._arguments(z)).reshape(z.shape), z)
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self if self.symmetric else type(self)(weights=self._row_weights(shape[0])[keep])
+
+
+class RowL2(_RowNorms):
+    """``g(x) = sum_i w_i |x_i|_2`` over the rows of ``x``. The prox shortens each row, in O(n).
+
+    Each entry of a vector counts as a row.
+
+    Parameters
+    ----------
+    weights : float or array of shape (n_rows,), optional
+        ``w``, nonnegative; one by default.
+    """
+
+    _peak = False
+
+    def jacobian(self, x: Array, step: float) -> Callable[[Array], Array]:
+        rows, weights, _ = self._arguments(x)
+        lengths, radii = row_norms(rows), step * weights
+        inverse = np.divide(1.0, lengths, out=np.zeros_like(lengths), where=lengths > 0)
+        across = np.where((lengths > radii) | (radii == 0), 1 - radii * inverse, 0.0)
+        axis = rows * inverse[:, None]
+        return lambda direction: kernels.bend(as_rows(direction), axis, across).reshape(direction.shape)
+
+    def project_subdifferential(self, x: Array, z: Array) -> Array:
+        rows, weights, _ = self._arguments(x)
+        lengths = row_norms(rows)
+        nearest, moved = kernels.project(*self._arguments(z)), lengths > 0
+        nearest[moved] = rows[moved] * (weights[moved] / lengths[moved])[:, None]
+        return nearest.reshape(np.shape(z))
+
+
+class RowLinf(_RowNorms):
+    """``g(x) = sum_i w_i max_j |x_ij|`` over the rows of ``x``. The prox clips each row at a level.
+
+    Each entry of a vector counts as a row.
+
+    Parameters
+    ----------
+    weights : float or array of shape (n_rows,), optional
+        ``w``, nonnegative; one by default.
+    """
+
+    _peak = True
+
+    def jacobian(self, x: Array, step: float) -> Callable[[Array], Array]:
+        rows, weights, _ = self._arguments(x)
+        landed, radii = self.prox(rows, step), step * weights
+        alive = (np.abs(rows).sum(axis=1) > radii) | (radii == 0)
+        # Clipped entries move together, and the others freely.
+        signs = np.sign(rows - landed) * alive[:, None]
+        free = (signs == 0) & alive[:, None]
+        axis = signs / np.sqrt(np.maximum(np.abs(signs).sum(axis=1, keepdims=True), 1))
+
+        def product(direction: Array) -> Array:
+            move = as_rows(direction)
+            along = np.einsum("ij,ij->i", axis, move)
+            return (free * move + axis * along[:, None]).reshape(direction.shape)
+
+        return product

@@ -1,0 +1,134 @@
+"""Sieving for a general ``B``: the reduced problem lives on the null space of a set of its rows."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from proxkit.core import Problem, State, certify
+from proxkit.core._numeric import norm
+from proxkit.core._solver import InnerSolve
+from proxkit.core._types import Array
+from proxkit.linops._graph import incidence
+from proxkit.linops._network import distance_form, network
+from proxkit.prox import RowL2
+from proxkit.sieves._recovery import recover
+from proxkit.sieves._reduced import Reduced, zero_rows
+from proxkit.smooth import SquaredDistance
+
+# Rounds that free nothing before the whole problem goes to the solver.
+_PATIENCE = 6
+# The shares of the tolerance that go to the reduced problem and to dual recovery.
+_REDUCED, _RECOVERY = 0.1, 0.85
+_ROUNDING = 1e-14
+
+
+def zero_set_rounds(
+    problem: Problem, start: State, solve: InnerSolve, tol: float, *, enhanced: bool
+) -> Iterator[State]:
+    """Solve on the zero set, recover the dual, free the violated rows, and repeat.
+
+    The zero set grows only after the objective has fallen by a fixed share of the tolerance. Otherwise it
+    shrinks, or the round counts against ``_PATIENCE``. So the rounds end.
+    """
+    net = network(problem)
+    if net is not None and net.graph.n != problem.shape[0]:
+        yield from _entry_by_entry(problem, start, solve, tol, enhanced)
+        return
+    x, memory = start.x, start.memory
+    dual = np.zeros(problem.dual_shape) if start.dual is None else start.dual
+    part = _first_reduction(problem, start)
+    best, accuracy, idle, effort = math.inf, tol, 0, 0
+    while True:
+        reduced = part.problem(problem.lam)
+        small = _solve(reduced, replace(part.restrict(x, dual), memory=memory), solve, _REDUCED * accuracy)
+        wide, x, fused = _fuse(part, reduced, small, _REDUCED * accuracy)
+        value, gradient = problem.smooth.value_and_gradient(x)
+        objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
+        budget = _budget(problem, objective, gradient, accuracy)
+        falling = objective < best - max(0.01 * tol, 1e-14) * abs(objective)
+        best = min(best, objective)
+
+        tried, found = part, None
+        if enhanced and wide is not part:
+            guess = part.lift_dual(small.dual, dual, fused)
+            tried, found = wide, recover(problem, wide, x, gradient, guess, budget, effort)
+        if found is None or not (found.settled or falling):
+            guess = part.lift_dual(small.dual, dual if found is None else found.dual)
+            tried, found = part, recover(problem, part, x, gradient, guess, budget, effort)
+        certificate = certify(problem, x, found.dual)
+        dual, memory = found.dual, {**small.memory, "zero_set": (problem._cache, wide)}
+        yield State(x, dual, size=part.space.size, memory=memory, certificate=certificate)
+
+        if len(part.keep) == len(part.held):
+            return
+        zero = tried.held if falling else tried.zero
+        if not found.settled and (zero & found.violated).any():
+            part = Reduced(problem, zero & ~found.violated)
+            effort += not falling
+            continue
+        # No row is to blame, so the reduced solution or the recovery was too rough.
+        idle, effort = idle + 1, effort + 1
+        if found.settled:
+            accuracy *= min(max((tol / certificate.error) ** 2, 1e-4), 0.3)
+        if idle >= _PATIENCE:
+            part = Reduced(problem, np.zeros_like(zero))
+
+
+def _first_reduction(problem: Problem, start: State) -> Reduced:
+    """The zero set of the last point on a path, or else that of ``start``: all rows, from the origin."""
+    if problem.lam == 0:
+        return Reduced(problem, np.zeros(problem.dual_shape[0], bool))
+    owner, part = start.memory.get("zero_set", (None, None))
+    return part if owner is problem._cache else Reduced(problem, zero_rows(problem, start))
+
+
+def _solve(reduced: Problem, start: State, solve: InnerSolve, tol: float) -> State:
+    """Run the solver, unless the answer is plain."""
+    if not reduced.shape[0]:
+        return start
+    if reduced.lam == 0 and (distance := distance_form(reduced)) is not None:
+        return State(distance[0].copy(), np.zeros(reduced.dual_shape), memory=start.memory)
+    return solve(reduced, start, max(tol, _ROUNDING))
+
+
+def _fuse(part: Reduced, reduced: Problem, small: State, tol: float) -> tuple[Reduced, Array, Array | None]:
+    """The zero set of the reduced solution, that solution made exact on it, and the rows that joined."""
+    x = part.lift(small.x)
+    if reduced.lam == 0 or not (fused := zero_rows(reduced, small)).any():
+        return part, x, None
+    wide = part.widen(fused)
+    exact = wide.space.basis.apply(wide.space.coordinates(x))
+    before, after = reduced.objective(small.x), reduced.objective(part.space.coordinates(exact))
+    # An inexact solution can show a zero that is none.
+    return (wide, exact, fused) if after <= before + 0.1 * tol * abs(before) else (part, x, None)
+
+
+def _budget(problem: Problem, objective: float, gradient: Array, tol: float) -> float:
+    """How large ``|gradient + B' z|^2 / 2`` may be for the certificate to meet ``tol``."""
+    if problem.smooth.strong_convexity > 0:
+        # A network's kernel measures in the masses' own norm.
+        net = network(problem)
+        curvature = 1.0 if net is not None and net.centre is not None else problem.smooth.strong_convexity
+        return _RECOVERY * tol * abs(objective) * curvature
+    return (0.5 * tol * max(problem._gradient_scale(), norm(gradient))) ** 2 / 2
+
+
+def _entry_by_entry(
+    problem: Problem, start: State, solve: InnerSolve, tol: float, enhanced: bool
+) -> Iterator[State]:
+    """Under an l1 norm each column has its own clusters, so sieve a graph with a node for each entry."""
+    if "by_entry" not in problem._cache:
+        net = network(problem)
+        assert net is not None and net.centre is not None
+        smooth = SquaredDistance(net.centre.ravel(), weights=net.mass)
+        problem._cache["by_entry"] = Problem(
+            smooth, RowL2(weights=net.weights), operator=incidence(net.graph)
+        )
+    flat = State(start.x.ravel(), None if start.dual is None else start.dual.ravel(), memory=start.memory)
+    entries = problem._cache["by_entry"].with_lam(problem.lam)
+    for state in zero_set_rounds(entries, flat, solve, tol, enhanced=enhanced):
+        assert state.dual is not None
+        x, dual = state.x.reshape(problem.shape), state.dual.reshape(problem.dual_shape)
+        yield State(x, dual, size=state.size, memory=state.memory)

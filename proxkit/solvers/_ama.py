@@ -1,0 +1,99 @@
+"""The fast alternating minimization algorithm."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from proxkit.core import Problem, Solver, State
+from proxkit.core._factor import factorize
+from proxkit.core._numeric import by_row, inner, norm, ratio
+from proxkit.core._types import Array
+from proxkit.core._validation import as_number
+from proxkit.linops._network import distance_form
+
+_LARGEST_DENSE = 5000
+
+
+class AMA(Solver):
+    """Fast AMA (Chi and Lange): accelerated proximal gradient on the dual, with restarts. For any ``B``.
+
+    Each iteration takes ``x = argmin f(x) + <z, Bx>``, so ``f`` must be quadratic and strongly convex.
+
+    Parameters
+    ----------
+    step : float, optional
+        A fixed dual step. By default it is the inverse of the dual's curvature, found by backtracking.
+    """
+
+    def __init__(self, *, step: float | None = None) -> None:
+        self.step = None if step is None else as_number(step, "step", positive=True)
+
+    def missing(self, problem: Problem) -> str | None:
+        if not problem.convex:
+            return "a convex problem"
+        return "a quadratic smooth term with an invertible Hessian" if _inverse(problem) is None else None
+
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        inverse = _inverse(problem)
+        assert inverse is not None
+        pull = -problem.smooth.gradient(np.zeros(problem.shape))
+        step = self.step or _first_step(problem, inverse)
+        dual = ahead = np.zeros(problem.dual_shape) if start.dual is None else start.dual
+        image = image_ahead = problem.apply(inverse(pull - problem.adjoint(dual)))
+        streak = 0
+        while True:
+            shifted = image_ahead + ahead / step
+            y = problem.prox(shifted, 1 / step)
+            new = step * (shifted - y)
+            x = inverse(pull - problem.adjoint(new))
+            new_image, move = problem.apply(x), new - ahead
+            moved = inner(move, move)
+            steep = step * inner(move, image_ahead - new_image) > 1.001 * moved
+            if steep and self.step is None and moved > 1e-20 * inner(shifted, shifted) * step**2:
+                step /= 1.5
+                continue
+            yield State(y if problem.operator is None else x, new, y)
+            streak = streak + 1 if inner(move, new - dual) >= 0 else 0
+            momentum = streak / (streak + 3)
+            # Bx is affine in the dual, so it extrapolates along with it.
+            ahead, image_ahead = new + momentum * (new - dual), new_image + momentum * (new_image - image)
+            dual, image = new, new_image
+
+
+def _inverse(problem: Problem) -> Callable[[Array], Array] | None:
+    """Solves with the Hessian of ``f``, where it is constant and safely invertible."""
+    if "inverse_hessian" not in problem._cache:
+        problem._cache["inverse_hessian"] = _invert(problem)
+    return problem._cache["inverse_hessian"]
+
+
+def _invert(problem: Problem) -> Callable[[Array], Array] | None:
+    if (distance := distance_form(problem)) is not None:
+        mass = by_row(distance[1], distance[0])
+        return lambda force: force / mass
+    design = problem.smooth.split()[1]
+    if not problem.smooth.quadratic or (design is not None and design.shape[0] < design.shape[1]):
+        return None
+    if design is not None and isinstance(design.matrix(), np.ndarray) and design.shape[1] > _LARGEST_DENSE:
+        return None
+    if (hessian := problem.smooth.hessian(np.zeros(problem.shape))) is None:
+        return None
+    try:
+        solve = factorize(hessian)
+    except np.linalg.LinAlgError:
+        return None
+    probe = np.random.default_rng(0).standard_normal(problem.shape[0])
+    return solve if np.allclose(solve(hessian @ probe), probe, rtol=0, atol=1e-5) else None
+
+
+def _first_step(problem: Problem, inverse: Callable[[Array], Array]) -> float:
+    """The inverse of the dual's largest curvature, by a few power steps."""
+    probe, curvature = np.random.default_rng(0).standard_normal(problem.dual_shape), 0.0
+    for _ in range(10):
+        bent = problem.apply(inverse(problem.adjoint(probe)))
+        curvature = ratio(norm(bent), norm(probe))
+        if not 0 < curvature < math.inf:
+            return 1.0
+        probe = bent / curvature
+    return 1 / curvature

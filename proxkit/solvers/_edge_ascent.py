@@ -1,0 +1,48 @@
+"""Accelerated coordinate ascent on the dual of a graph problem."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from proxkit.core import Problem, Solver, State
+from proxkit.linops._network import network
+from proxkit_cy.flows import Ascent
+
+# About this many edge updates go by between two states, so that limits and callbacks get their turn.
+_WORK = 20_000_000
+
+
+class EdgeAscent(Solver):
+    """Compiled dual ascent, an edge at a time, for a squared distance plus norms of a graph's differences.
+
+    A sweep takes a projected step on each edge's dual in turn, with Nesterov momentum that restarts when the
+    dual objective falls. ``x`` is averaged over the components of the edges whose duals lie strictly inside
+    their balls, so fused rows are exactly equal. An iteration is one sweep.
+    """
+
+    check_every = 1
+
+    def missing(self, problem: Problem) -> str | None:
+        net = network(problem)
+        if net is None or net.centre is None:
+            return "a SquaredDistance, a graph's differences as operator, and L1, RowL2 or RowLinf"
+        return None
+
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        net = network(problem)
+        assert net is not None and net.centre is not None
+        if not net.graph.m or not problem.lam:
+            yield State(net.centre.reshape(problem.shape).copy(), np.zeros(problem.dual_shape))
+            return
+        flow = np.zeros(problem.dual_shape) if start.dual is None else start.dual
+        # Differences ignore a common offset, and the restart test is sharper without one.
+        offset = net.centre.mean(axis=0)
+        ascent = Ascent(
+            *(net.graph, net.weights, problem.lam, net.peak, net.mass),
+            *(net.centre - offset, flow.reshape(net.graph.m, -1)),
+        )
+        sweeps = min(max(_WORK // flow.size, 20), 1000)
+        while True:
+            count, x, flow = ascent.run(sweeps, 0.9 * tol)
+            x = (x + offset).reshape(problem.shape)
+            yield State(x, flow.reshape(problem.dual_shape), problem.apply(x), n_iter=count)

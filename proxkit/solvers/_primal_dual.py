@@ -1,0 +1,59 @@
+"""The primal-dual splitting of Condat and Vu."""
+
+import math
+from collections.abc import Iterator
+from itertools import count
+
+import numpy as np
+
+from proxkit.core import Problem, Solver, State
+from proxkit.core._numeric import norm, ratio
+from proxkit.core._validation import as_number
+
+
+class PrimalDual(Solver):
+    """Condat-Vu splitting. It needs only products with ``B`` and its adjoint, so ``B`` may be matrix-free.
+
+    With ``L`` the gradient's Lipschitz constant, the steps keep ``1 / tau - sigma |B|^2 >= L / 2``::
+
+        x+ = x - tau (grad f(x) + B' z)
+        z+ = prox_{sigma g*}(z + sigma B (2 x+ - x))
+
+    Parameters
+    ----------
+    dual_step : float, optional
+        A fixed ``sigma``. By default it is reset, ever more rarely, from how far ``z`` and ``x`` have moved.
+    """
+
+    def __init__(self, *, dual_step: float | None = None) -> None:
+        self.dual_step = None if dual_step is None else as_number(dual_step, "dual_step", positive=True)
+
+    def missing(self, problem: Problem) -> str | None:
+        if not problem.convex:
+            return "a convex problem"
+        return "a smooth term with a Lipschitz constant" if problem.smooth.lipschitz is None else None
+
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        lipschitz = problem.smooth.lipschitz or 1.0
+        size = 1.0 if problem.operator is None else problem.operator.norm or 1.0
+        natural = lipschitz / size**2
+        sigma = self.dual_step or natural * start.memory.get("dual_step_ratio", 1.0)
+        x, image = start.x, problem.apply(start.x)
+        dual = np.zeros(problem.dual_shape) if start.dual is None else start.dual
+        anchor, due = (x, dual), 20
+        for k in count(1):
+            tau = 1 / (0.55 * lipschitz + sigma * size**2)
+            x = x - tau * (problem.smooth.gradient(x) + problem.adjoint(dual))
+            last, image = image, problem.apply(x)
+            shifted = 2 * image - last + dual / sigma
+            y = problem.prox(shifted, 1 / sigma)
+            dual = sigma * (shifted - y)
+            memory = {"dual_step_ratio": sigma / natural}
+            yield State(y if problem.operator is None else x, dual, y, memory=memory)
+
+            if self.dual_step is None and k >= due:
+                # The error bound |dx|^2 / tau + |dz|^2 / sigma is least at this sigma.
+                best = ratio(norm(dual - anchor[1]), size * norm(x - anchor[0]))
+                if 0 < best < math.inf:
+                    sigma = min(max(math.sqrt(sigma * best), 1e-4 * natural), 1e4 * natural)
+                anchor, due = (x, dual), k + 20 + k // 3

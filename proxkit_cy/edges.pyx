@@ -1,0 +1,168 @@
+"""A graph's incidence map, its components and its contraction."""
+
+import numpy as np
+
+from libc.limits cimport INT_MAX
+
+
+cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, str name):
+    """A private int32 copy of ``size`` indices below ``bound``."""
+    values = np.asarray(values)
+    if values.shape != (size,) or (size and values.dtype.kind not in "iu"):
+        raise ValueError(f"{name} must be a vector of {size} integers")
+    if not 0 <= bound < INT_MAX or (size and not (values.min() >= 0 and values.max() < bound)):
+        raise ValueError(f"{name} must lie between 0 and {bound - 1}")
+    return values.astype(np.intc)
+
+
+cdef class Graph:
+    """Edges ``(heads[e], tails[e])`` between ``n`` nodes, checked once. No edge is a loop."""
+
+    def __cinit__(self, heads, tails, Py_ssize_t n):
+        if np.size(heads) >= INT_MAX or n >= INT_MAX:
+            raise ValueError("a graph must have fewer than 2**31 - 1 nodes and edges")
+        self.heads = checked_indices(heads, np.size(heads), n, "edges")
+        self.tails = checked_indices(tails, self.heads.shape[0], n, "edges")
+        if np.equal(self.heads, self.tails).any():
+            raise ValueError("edges must join two different nodes")
+        self.n, self.m = n, self.heads.shape[0]
+
+    def __reduce__(self):
+        return Graph, (*self.ends(), self.n)
+
+    def ends(self):
+        """Copies of the heads and the tails."""
+        return np.array(self.heads), np.array(self.tails)
+
+    def differences(self, const double[:, ::1] x not None):
+        """``B x``: the head's row minus the tail's, for each edge."""
+        check_rows(x, self.n, "x")
+        cdef Py_ssize_t e, d = x.shape[1]
+        result = np.empty((self.m, d))
+        cdef double[:, ::1] out = result
+        if self.m and d:
+            with nogil:
+                if d == 2:
+                    for e in range(self.m):
+                        subtract(&x[self.heads[e], 0], &x[self.tails[e], 0], &out[e, 0], 2)
+                else:
+                    for e in range(self.m):
+                        subtract(&x[self.heads[e], 0], &x[self.tails[e], 0], &out[e, 0], d)
+        return result
+
+    def divergence(self, const double[:, ::1] z not None):
+        """``B' z``: what leaves each node."""
+        check_rows(z, self.m, "z")
+        cdef Py_ssize_t e, d = z.shape[1]
+        result = np.zeros((self.n, d))
+        cdef double[:, ::1] out = result
+        if self.m and d:
+            with nogil:
+                if d == 2:
+                    for e in range(self.m):
+                        spread(&z[e, 0], &out[self.heads[e], 0], &out[self.tails[e], 0], 2)
+                else:
+                    for e in range(self.m):
+                        spread(&z[e, 0], &out[self.heads[e], 0], &out[self.tails[e], 0], d)
+        return result
+
+    def components(self, joined):
+        """The count and the labels of the components that the edges marked in ``joined`` form."""
+        cdef const unsigned char[::1] marks = np.ascontiguousarray(joined, bool).view(np.uint8)
+        if marks.shape[0] != self.m:
+            raise ValueError(f"joined must have {self.m} entries")
+        labels = np.arange(self.n, dtype=np.intc)
+        cdef int[::1] parent = labels
+        cdef Py_ssize_t e, count = 0
+        if self.n:
+            with nogil:
+                for e in range(self.m):
+                    if marks[e]:
+                        unite(&parent[0], self.heads[e], self.tails[e])
+                count = number_sets(&parent[0], self.n)
+        return count, labels
+
+    def level_sets(self, const double[:, ::1] x not None):
+        """The count and the labels of the connected sets of nodes with equal rows of ``x``."""
+        check_rows(x, self.n, "x")
+        cdef unsigned char[::1] equal = np.empty(self.m, np.uint8)
+        cdef Py_ssize_t e, k, d = x.shape[1]
+        with nogil:
+            for e in range(self.m):
+                k = 0
+                while k < d and x[self.heads[e], k] == x[self.tails[e], k]:
+                    k += 1
+                equal[e] = k == d
+        return self.components(np.asarray(equal).view(bool))
+
+    def within(self, labels):
+        """A mask of the edges whose ends have the same label."""
+        cdef int[::1] label = checked_indices(labels, self.n, self.n, "labels")
+        result = np.empty(self.m, np.uint8)
+        cdef unsigned char[::1] same = result
+        cdef Py_ssize_t e
+        with nogil:
+            for e in range(self.m):
+                same[e] = label[self.heads[e]] == label[self.tails[e]]
+        return result.view(bool)
+
+    def contract(self, labels, Py_ssize_t count, kept):
+        """The graph on ``count`` labels that the edges ``kept`` form, with parallel edges merged.
+
+        Also returns the merged edge of each kept one, and a sign that is -1 where it was turned round.
+        """
+        cdef int[::1] label = checked_indices(labels, self.n, min(count, self.n), "labels")
+        cdef int[::1] edge = checked_indices(kept, np.size(kept), self.m, "kept")
+        if not 0 <= count <= self.n:
+            raise ValueError(f"count must lie between 0 and {self.n}")
+        cdef Py_ssize_t size = edge.shape[0]
+        cdef int[::1] first = np.full(count, -1, np.intc), latest = np.full(count, -1, np.intc)
+        cdef int[:, ::1] table = np.empty((5, size), np.intc)
+        cdef int[::1] following = table[0], high = table[1], merged = table[2]
+        cdef int[::1] heads = table[3], tails = table[4]
+        cdef double[::1] sign = np.empty(size)
+        cdef int t, a, b, found = 0
+        with nogil:
+            # Chain the edges by their lower label. Along one chain, equal higher labels are parallel.
+            for t in range(size):
+                a, b = label[self.heads[edge[t]]], label[self.tails[edge[t]]]
+                sign[t], high[t] = 1.0 if a < b else -1.0, max(a, b)
+                following[t] = first[min(a, b)]
+                first[min(a, b)] = t
+            for a in range(count):
+                t = first[a]
+                while t >= 0:
+                    b = high[t]
+                    if latest[b] < 0 or heads[latest[b]] != a:
+                        heads[found], tails[found], latest[b] = a, b, found
+                        found += 1
+                    merged[t] = latest[b]
+                    t = following[t]
+        rows = np.asarray(table)
+        return Graph(rows[3, :found], rows[4, :found], count), rows[2].copy(), np.asarray(sign)
+
+
+def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None):
+    """The sum of the rows of ``values`` for each of ``count`` labels."""
+    cdef int[::1] label = checked_indices(labels, values.shape[0], count, "labels")
+    result = np.zeros((count, values.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, k
+    with nogil:
+        for i in range(values.shape[0]):
+            for k in range(values.shape[1]):
+                out[label[i], k] += values[i, k]
+    return result
+
+
+cdef inline void subtract(const double *a, const double *b, double *out, Py_ssize_t d) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(d):
+        out[k] = a[k] - b[k]
+
+
+cdef inline void spread(const double *z, double *head, double *tail, Py_ssize_t d) noexcept nogil:
+    cdef Py_ssize_t k
+    for k in range(d):
+        head[k] += z[k]
+        tail[k] -= z[k]

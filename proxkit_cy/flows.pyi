@@ -1,0 +1,34 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+from proxkit_cy.edges import Graph
+
+class Sweeper: ...
+
+class Ascent(Sweeper):
+    def __init__(
+        self,
+        graph: Graph,
+        weights: NDArray[Any],
+        lam: float,
+        l1: bool,
+        mass: NDArray[Any],
+        centre: NDArray[Any],
+        flow: NDArray[Any],
+    ) -> None: ...
+    def run(self, limit: int, tol: float) -> tuple[int, NDArray[Any], NDArray[Any]]: ...
+
+def recover(
+    graph: Graph,
+    weights: NDArray[Any],
+    lam: float,
+    l1: bool,
+    mass: NDArray[Any],
+    labels: NDArray[Any],
+    demand: NDArray[Any],
+    flow: NDArray[Any],
+    budget: float,
+    care: float,
+    limit: int,
+) -> tuple[float, NDArray[Any], bool]: ...

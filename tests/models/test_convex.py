@@ -1,0 +1,238 @@
+"""Convex clustering: the problem, its paths and the estimator."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from mapped_models import blobs, incidence
+from scipy import sparse
+from scipy.cluster import hierarchy
+from scipy.sparse.csgraph import connected_components
+from sklearn.base import clone
+from sklearn.datasets import make_moons
+from sklearn.utils.estimator_checks import check_estimator
+
+import proxkit as pk
+from proxkit.api import _stored
+from proxkit.cluster import accuracy, fused_labels, gaussian_weights, path_linkage
+
+
+def recomputed_gap(X, W, norm, result):
+    """The relative gap from ``x`` and ``dual`` alone, after checking that the dual is feasible."""
+    W = sparse.csr_array(W).toarray()
+    i, j = np.nonzero(np.triu(W, 1))
+    x, z, radius = result.x, result.dual, result.lam * W[i, j]
+    assert (np.linalg.norm(z, {1: np.inf, 2: 2, np.inf: 1}[norm], axis=1) <= radius * (1 + 1e-10)).all()
+    primal = np.sum((x - X) ** 2) / 2 + radius @ np.linalg.norm(x[i] - x[j], norm, axis=1)
+    pull = np.zeros(X.shape)
+    np.add.at(pull, i, z)
+    np.add.at(pull, j, -z)
+    dual = np.sum(pull * (X - X.mean(axis=0))) - np.sum(pull**2) / 2
+    assert result.objective == pytest.approx(primal, rel=1e-9, abs=1e-300)
+    assert result.gap == pytest.approx((primal - dual) / (1 + abs(primal) + abs(dual)), abs=1e-10)
+    return (primal - dual) / primal if primal else -dual
+
+
+@pytest.mark.parametrize("norm", [1, 2, np.inf])
+@pytest.mark.parametrize("sieve", ["auto", None])
+def test_gap_follows_from_x_and_dual(norm, sieve):
+    X = make_moons(400, noise=0.1, random_state=0)[0]
+    W = gaussian_weights(X, bandwidth=1, connect=False)
+    lams = np.random.default_rng(0).permutation(np.r_[0, 0.01, np.linspace(0.1, 3, 12)])
+    path = pk.solve_path(pk.convex_clustering_problem(X, W, norm=norm), lams, sieve=sieve)
+    for lam, result in zip(lams, path, strict=True):
+        assert result.lam == lam and result.converged
+        assert recomputed_gap(X, W, norm, result) <= 1e-6
+
+
+@pytest.mark.parametrize("d", [1, 2, 3, 5, 10, 21])
+def test_any_number_of_features_to_high_accuracy(d):
+    X = blobs(90, d)
+    W = gaussian_weights(X, n_neighbors=5)
+    assert recomputed_gap(X, W, 2, pk.solve(pk.convex_clustering_problem(X, W), tol=1e-11)) <= 2e-11
+
+
+def awkward(name):
+    X = blobs(60, 2)
+    uniform = np.ones((60, 60))
+    halves = sparse.block_diag([gaussian_weights(X[:30]), gaussian_weights(X[30:59]), [[0]]])
+    far = np.r_[X[:59], [[14.0, 14.0]]]
+    X, W = {
+        "one point": (X[:1], None),
+        "two points": (X[:2], None),
+        "identical points": (np.full((30, 2), 0.1), None),
+        "duplicates": (np.repeat(X[:5], 14, axis=0), None),
+        "constant column": (np.c_[X, np.full(60, 7.0)], None),
+        "integers": (np.round(X).astype(int), None),
+        "uniform weights": (X, uniform / 30),
+        "disconnected": (X, halves),
+        "no edges": (X, sparse.csr_array((60, 60))),
+        "tiny": (X * 1e-6, None),
+        "huge": (X * 1e6, None),
+        "offset": (X + 1e4, None),
+        "vanishing weights": (far, gaussian_weights(far, bandwidth=1)),
+    }[name]
+    return X, W
+
+
+AWKWARD = ["one point", "two points", "identical points", "duplicates", "constant column", "integers"]
+AWKWARD += ["uniform weights", "disconnected", "no edges", "tiny", "huge", "offset", "vanishing weights"]
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+@pytest.mark.parametrize(("solver", "sieve"), [("auto", "auto"), ("admm", None), ("ssnal", "adaptive")])
+def test_awkward_problems(name, solver, sieve):
+    X, W = awkward(name)
+    W = gaussian_weights(X) if W is None else W
+    lams = np.array([0.3, 0, 50]) * (X.std(axis=0).max() if name in ("tiny", "huge") else 1)
+    for result in pk.solve_path(pk.convex_clustering_problem(X, W), lams, solver=solver, sieve=sieve):
+        assert result.converged
+        if result.lam == 0 or name in ("one point", "identical points", "no edges"):  # the optimum is zero
+            np.testing.assert_allclose(result.x, X, rtol=0, atol=1e-5 * np.abs(X).max())
+        else:
+            assert recomputed_gap(X, W, 2, result) <= 1.01e-6
+
+
+@pytest.mark.parametrize("name", AWKWARD)
+def test_awkward_paths_end_in_the_components(name):
+    X, W = awkward(name)
+    model = pk.ConvexClustering(weights=W).fit(X)
+    assert np.array_equal(model.path_[0].x, X)
+    count, components = connected_components(sparse.csr_array(model.weights_))
+    assert len(np.unique(model.path_[-1].x, axis=0)) == count
+    assert model.linkage_.shape == (len(X) - 1, 4)
+    if len(X) > 1:
+        assert hierarchy.is_valid_linkage(model.linkage_) and hierarchy.is_monotonic(model.linkage_)
+        assert accuracy(components, hierarchy.fcluster(model.linkage_, count, "maxclust")) == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [(-1.0, "weights must not be negative"), (np.nan, "weights contains NaN"), (9.0, "must be symmetric")],
+)
+def test_bad_weights(change, message):
+    W = np.ones((4, 4))
+    W[0, 1] = change
+    for form in (W, sparse.csr_array(W), sparse.coo_matrix(W)):
+        with pytest.raises(ValueError, match=message):
+            pk.convex_clustering_problem(np.eye(4), form)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lam": -1}, "lam"),
+        ({"lam": 1, "n_clusters": 2}, "not both"),
+        ({"n_clusters": 5}, "n_clusters"),
+        ({"n_clusters": 0}, "n_clusters"),
+        ({"n_neighbors": 0}, "n_neighbors"),
+        ({"norm": 3}, "norm"),
+        ({"weights": np.ones((3, 3))}, "weights must have shape"),
+        ({"solver": "none"}, "solver"),
+    ],
+)
+def test_bad_parameters(options, message):
+    with pytest.raises(ValueError, match=message):
+        pk.ConvexClustering(**options).fit(np.eye(4))
+
+
+def test_all_pairs_at_large_n_are_refused():
+    with pytest.raises(ValueError, match=r"edges, which need about .* GB.*lower n_neighbors"):
+        pk.ConvexClustering(2, n_neighbors=10**6).fit(np.zeros((10**6, 1)))
+    assert pk.ConvexClustering(lam=0.1, n_neighbors=100).fit(blobs()).weights_.nnz == 36 * 35
+
+
+def test_the_papers_weights():
+    X = blobs()
+    squared = ((X[:, None] - X) ** 2).sum(axis=2)
+    near = np.argsort(np.argsort(squared, axis=1), axis=1) <= 4
+    expected = np.exp(-squared / 2) * (near | near.T) * (1 - np.eye(36))
+    found = gaussian_weights(X, n_neighbors=4, bandwidth=1, connect=False)
+    np.testing.assert_allclose(found.toarray(), expected, rtol=1e-10)
+
+
+def test_default_weights():
+    rng = np.random.default_rng(0)
+    X = np.r_[np.repeat(100 * rng.normal(size=(40, 2)), 5, axis=0) + rng.normal(size=(200, 2)), [[1e8, 0]]]
+    W = gaussian_weights(X, n_neighbors=3)
+    assert connected_components(gaussian_weights(X, n_neighbors=3, connect=False))[0] > 30
+    assert connected_components(W)[0] == 1 and W.data.min() > 1e-12
+    for scale in (1e-6, 1e6):
+        assert abs(gaussian_weights(X * scale, n_neighbors=3) - W).max() < 1e-6
+
+
+@pytest.mark.parametrize("norm", [1, 2, np.inf])
+def test_finds_the_moons_at_any_scale(norm):
+    X, y = make_moons(300, noise=0.06, random_state=0)
+    for scale in (1e-6, 1e6) if norm == 2 else (1,):
+        model = pk.ConvexClustering(2, norm=norm).fit(X * scale)
+        assert accuracy(y, model.labels_) == 1 and model.result_.converged
+        np.testing.assert_allclose(model.cluster_centers_[model.labels_], model.result_.x)
+        assert accuracy(y, hierarchy.fcluster(model.linkage_, 2, "maxclust")) == 1
+
+
+def test_search_reaches_each_count_and_lam_repeats_it():
+    X = blobs(20, 2)
+    for count in (1, 4, 11, 20):
+        model = pk.ConvexClustering(count, n_neighbors=4).fit(X)
+        assert model.n_clusters_ == count == len(set(model.labels_))
+    model = pk.ConvexClustering(3).fit(blobs())
+    for options in ({}, {"solver": "admm", "sieve": None}):
+        again = pk.ConvexClustering(lam=model.lam_, **options).fit(blobs())
+        assert np.array_equal(again.labels_, model.labels_)
+    assert pk.ConvexClustering().fit(blobs()).n_clusters_ == 3
+
+
+def test_a_count_that_no_lam_gives():
+    square = np.array([[0.0, 0], [0, 1], [1, 0], [1, 1]])
+    for wanted, nearest in ((2, 1), (3, 4)):
+        with pytest.warns(UserWarning, match=f"n_clusters={wanted}; the nearest is {nearest}"):
+            assert pk.ConvexClustering(wanted).fit(square).n_clusters_ == nearest
+
+
+def test_linkage_of_a_path_that_splits():
+    # Points 0 and 1 meet early, and are then torn apart by their strong ties to 2 and 3.
+    X = np.array([[0.0], [0.1], [10], [-10]])
+    W = np.zeros((4, 4))
+    W[0, 1], W[0, 2], W[1, 3] = 0.1, 1, 1
+    problem = pk.convex_clustering_problem(X, W + W.T)
+    path = pk.solve_path(problem, [0.05, 1, 10, 200], tol=1e-10)
+    labels = [fused_labels(problem, result).tolist() for result in path]
+    assert labels == [[0, 0, 1, 2], [0, 1, 2, 3], [0, 1, 0, 1], [0, 0, 0, 0]]
+    assert path_linkage(problem, path).tolist() == [[0, 2, 10, 2], [1, 3, 10, 2], [4, 5, 200, 4]]
+
+
+def test_paths_are_compact_and_spill_without_change(monkeypatch):
+    X = make_moons(600, noise=0.1, random_state=0)[0]
+    problem = pk.convex_clustering_problem(X, gaussian_weights(X, bandwidth=1))
+    seen = {}
+    monkeypatch.setattr(_stored, "_IN_MEMORY", 100_000)
+    path = pk.solve_path(problem, [1, 2, 3, 4], callback=lambda r: seen.update({r.lam: (r.x, r.dual)}))
+    assert isinstance(vars(path[-1])["dual"], _stored.Spilled)
+    assert sum(part.nbytes for part in vars(path[-1])["x"]) < X.nbytes / 8
+    for result in [*path, *pickle.loads(pickle.dumps(path))]:
+        assert np.array_equal(result.x, seen[result.lam][0]) and np.array_equal(
+            result.dual, seen[result.lam][1]
+        )
+
+
+def test_dual_rows_follow_the_sorted_pairs():
+    W = sparse.coo_array(([1.0, 1, 2, 2, 0, 0], ([2, 1, 2, 0, 0, 1], [1, 2, 0, 2, 1, 0])))
+    problem = pk.convex_clustering_problem(np.eye(3), W)
+    assert np.array_equal(problem.operator.matrix().toarray(), incidence([(0, 2), (1, 2)], 3))
+
+
+def test_frames_pickles_clones_and_checkpoints(tmp_path):
+    frame = pd.DataFrame(blobs(), columns=list("abc"))
+    model = pk.ConvexClustering(3, checkpoint=tmp_path).fit(frame)
+    assert list(model.feature_names_in_) == list("abc") and list(tmp_path.glob("proxkit-point-*"))
+    for other in (pickle.loads(pickle.dumps(model)), clone(model).fit(frame)):
+        assert np.array_equal(other.labels_, model.labels_) and np.array_equal(other.linkage_, model.linkage_)
+    with pytest.raises(ValueError, match="checkpoint"):
+        model.fit(2 * frame)
+
+
+@pytest.mark.filterwarnings("ignore:No lam gives")
+def test_scikit_learn_conventions():
+    check_estimator(pk.ConvexClustering(), on_skip=None)
