@@ -6,16 +6,15 @@ from proxkit.prox._composition import AlongAxis, Orthogonal, SeparableSum
 from proxkit.prox._elementwise import Entropy, Hinge, Huber, LogBarrier, NonnegativeL1, Quantile, SquaredL2
 from proxkit.prox._groups import ExclusiveLasso, GroupBall, GroupL0, GroupL2, SparseGroup
 from proxkit.prox._l0_ball import L0Ball, L0BallAffine
-from proxkit.prox._l1 import L1, L1Affine
-from proxkit.prox._sum_to_one import SumToOne
 from proxkit.prox._l1 import L1, ElasticNet, L1Affine
 from proxkit.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from proxkit.prox._polyhedra import AffineSet, Box, HalfSpace, Hyperplane
 from proxkit.prox._radial import L2, L2Ball, SecondOrderCone
+from proxkit.prox._row_norms import RowL2, RowLinf
 from proxkit.prox._simplex import CappedSimplex, L1Ball, LInf, Max, Simplex, SparseSimplex
 from proxkit.prox._sorted import SLOPE, ClusteredLasso
 from proxkit.prox._spectral import Nuclear, NuclearBall, PSDCone, RankBall, SingularValues, Spectral
-from proxkit.prox._row_norms import RowL2, RowLinf
+from proxkit.prox._sum_to_one import SumToOne
 
 __all__ = [
     "L0",
@@ -47,7 +46,6 @@ __all__ = [
     "L0Ball",
     "L0BallAffine",
     "L1Affine",
-    "SumToOne",
     "L1Ball",
     "L2Ball",
     "LHalf",
@@ -63,6 +61,8 @@ __all__ = [
     "PSDCone",
     "Quantile",
     "RankBall",
+    "RowL2",
+    "RowLinf",
     "Scale",
     "SecondOrderCone",
     "SeparableSum",
@@ -72,9 +72,8 @@ __all__ = [
     "SparseSimplex",
     "Spectral",
     "SquaredL2",
+    "SumToOne",
     "Tilt",
     "TotalVariation1D",
     "Translate",
-    "RowL2",
-    "RowLinf",
 ]

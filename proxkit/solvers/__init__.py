@@ -6,8 +6,8 @@ from proxkit.solvers._ama import AMA
 from proxkit.solvers._edge_ascent import EdgeAscent
 from proxkit.solvers._gradient import FISTA, PGD
 from proxkit.solvers._omp import OMP
-from proxkit.solvers._splitting import DavisYin, DouglasRachford
 from proxkit.solvers._primal_dual import PrimalDual
+from proxkit.solvers._splitting import DavisYin, DouglasRachford
 from proxkit.solvers._ssnal import SSNAL
 
 __all__ = [
@@ -16,10 +16,10 @@ __all__ = [
     "FISTA",
     "OMP",
     "PGD",
+    "SSNAL",
     "ActiveSet",
     "DavisYin",
     "DouglasRachford",
-    "SSNAL",
     "EdgeAscent",
     "PrimalDual",
 ]
