@@ -8,6 +8,8 @@ modules = [
   'elementwise',
   'edges',
   'flows',
+  'coordinate',
+  'group_norm',
   'kernel',
   'partition',
   'radial',

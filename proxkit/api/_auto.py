@@ -16,6 +16,8 @@ def automatic_solver(problem: Problem) -> Solver:
     if problem.operator is not None:
         return _solver_for_operator(problem)
     preferred: list[Solver] = [solvers.FISTA() if problem.convex else solvers.PGD(), solvers.ADMM()]
+    if problem.convex:
+        preferred.insert(0, solvers.CoordinateDescent())
     if len(problem.terms) == 2 and not problem.smooth.quadratic:
         preferred.insert(0, solvers.DavisYin())
     if problem.shape[0] <= _SMALL:

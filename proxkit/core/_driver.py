@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from proxkit.core._certificate import Certificate, certify, certify_evaluated
@@ -92,7 +92,7 @@ class Driver:
         every = 1 if every_state else solver.check_every
         timed = self.deadline < math.inf
         unchecked: State | None = State(start.x, start.dual, memory=start.memory)
-        due = 1
+        due, start = 1, replace(start, max_iter=self.max_iter - self._n_iter)
         for count, state in enumerate(solver.iterate(problem, start, tol), 1):
             self._n_iter += state.n_iter
             unchecked = state

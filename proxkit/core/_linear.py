@@ -59,7 +59,7 @@ class LinearMap(ABC):
         """The map ``x -> self @ (inner @ x)``; explicit where both are."""
         left = self.matrix()
         if left is not None and (product := inner._right_multiply(left)) is not None:
-            return MatrixMap(product)
+            return product if isinstance(product, LinearMap) else MatrixMap(product)
         return _Product(self, inner)
 
     def _right_multiply(self, left: Matrix) -> Matrix | None:
@@ -92,6 +92,11 @@ class MatrixMap(LinearMap):
 
     def matrix(self) -> Matrix:
         return self._matrix
+
+    @cached_property
+    def gram(self) -> Matrix:
+        """``B' B``."""
+        return self._transpose @ self._matrix
 
 
 class Selection(LinearMap):

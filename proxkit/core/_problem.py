@@ -114,6 +114,10 @@ class Problem:
         self._gradient_scale()
         return self._cache["value_at_zero"]
 
+    def _measure_like(self, full: "Problem") -> None:
+        """Give this reduced problem's residuals the scale of the full one's."""
+        self._cache.update(gradient_scale=full._gradient_scale(), value_at_zero=full._value_at_zero())
+
     def __repr__(self) -> str:
         operator = "" if self.operator is None else f", operator={type(self.operator).__name__}"
         smooth = type(self.smooth).__name__

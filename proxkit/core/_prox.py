@@ -2,11 +2,24 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from proxkit.core._linear import Selection
 from proxkit.core._types import Array, Shape
+from proxkit_cy.kernel import Kernel
+
+
+class BlockForm(NamedTuple):
+    """``g`` as a sum of one kernel over groups of rows, or without ``labels`` over single entries.
+
+    ``weights`` is None, or the kernel's parameter for each entry of ``x``.
+    """
+
+    kernel: Kernel
+    weights: Array | None
+    labels: Array | None
 
 
 class ProxOperator(ABC):
@@ -76,6 +89,10 @@ class ProxOperator(ABC):
         if self.symmetric and len(shape) == 1:
             return self
         return Embedded(self, Selection(keep, shape[0]))
+
+    def _block_form(self, shape: Shape) -> BlockForm | None:
+        """What coordinate descent needs."""
+        return None
 
     def __repr__(self) -> str:
         shown = (

@@ -1,5 +1,6 @@
 """What iterates: solvers, sieves, and the state that they hand to the driver."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
@@ -26,6 +27,8 @@ class State:
         The prox step, at which a nonconvex problem's stationarity is measured.
     n_iter : int
         The iterations since the last state.
+    max_iter : int
+        On a solver's start: the iterations that are left, for one that takes many between states.
     size : int, optional
         From a sieve: the number of rows of the reduced variable.
     memory : dict
@@ -42,6 +45,7 @@ class State:
     size: int | None = None
     memory: dict[str, Any] = field(default_factory=dict)
     certificate: Certificate | None = None
+    max_iter: int = sys.maxsize
     # The smooth term at x, where the solver has just computed it there.
     _evaluation: Evaluation | None = None
 

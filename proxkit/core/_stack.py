@@ -56,6 +56,9 @@ class Stack(LinearMap):
     def matrix(self) -> Matrix | None:
         return self._matrix
 
+    def compose(self, inner: LinearMap) -> LinearMap:
+        return Stack([inner if part is None else part.compose(inner) for part in self.maps])
+
     @cached_property
     def _matrix(self) -> Matrix | None:
         blocks = [sparse.eye_array(self.shape[1]) if part is None else part.matrix() for part in self.maps]

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core._prox import ProxOperator
+from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
 from proxkit_cy.kernel import Kernel
@@ -128,6 +128,12 @@ class Compiled(ProxOperator):
         other = copy.copy(self)
         other.zero, other.symmetric, other._columnwise = zero, False, True
         return other
+
+    def _block_form(self, shape: Shape) -> BlockForm | None:
+        # A subclass with a prox of its own is no longer described by the kernel.
+        if not self.separable or self.zero is not None or type(self).prox is not Compiled.prox:
+            return None
+        return BlockForm(self._kernel, self._entry_weights(shape), None)
 
     def _free(self, shape: Shape) -> Array:
         """A mask of the entries that ``zero`` leaves alone."""

@@ -1,17 +1,35 @@
 """Sieving where ``B`` is the identity: the reduced problem keeps a working set of rows."""
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxkit.core import Certificate, Problem, State, certify
-from proxkit.core._linear import Selection
+from proxkit.core import Problem, State
+from proxkit.core._certificate import Evaluation, certify_evaluated, evaluate
+from proxkit.core._columns import WorkingSet
+from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import norm, row_norms
 from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
 
 # Rounds that gain nothing, with nothing left to free, before the sieve gives up.
 _PATIENCE = 4
+# A row is freed if a gradient this much steeper would move it. That saves a round for the near misses.
+_FORESIGHT = 1.1
+_GROWTH = 0.5
+
+
+class _Round(NamedTuple):
+    """What a round leaves for the next, which may be at another ``lam``."""
+
+    owner: Any
+    x: Array
+    at_x: Evaluation
+    rows: WorkingSet | None = None
+    lam: float = np.nan
+    #: The change of the gradient per unit of ``lam``, since the last point of a path.
+    trend: Array | None = None
 
 
 def working_set_rounds(
@@ -23,36 +41,44 @@ def working_set_rounds(
     """
     n = problem.shape[0]
     groups = problem.penalty.groups(problem.shape)
-    state = start
-    # A warm start's gradient still holds, as f is the same at every lam.
-    owner, gradient = start.memory.get("gradient", (None, None))
-    if owner is not problem._cache:
-        gradient = problem.smooth.gradient(start.x)
-    free = np.zeros(n, bool)
+    first = start.memory.get("working_set")
+    if first is None or first.owner is not problem._cache or first.x is not start.x:
+        first = _Round(problem._cache, start.x, evaluate(problem.smooth, start.x))
+    state, last, free = start, first, np.zeros(n, bool)
     best, accuracy, idle, may_drop = np.inf, tol, 0, True
     # While rows are still being freed, a rough reduced solution picks them as well as an exact one.
-    rough = 1e-10 if start.x.any() else 1e-3
+    rough = 0.0 if start.x.any() else 1e-3
     while idle < _PATIENCE:
-        support = row_norms(state.x) > 0
+        support, gradient = _whole_groups(row_norms(state.x) > 0, groups), last.at_x.gradient
         previous, free = free, support if may_drop else free | support
-        scores = _violations(problem, state, gradient)
-        fresh = _worst(np.where(free, 0.0, scores), groups, max(batch, int(support.sum()) // 2))
-        free = free | fresh
-        if groups is not None:
-            free = np.isin(groups, groups[free])
-        if not (free & ~previous).any() and state is not start:
+        if state is start:
+            if first.trend is not None:
+                gradient = gradient + (problem.lam - first.lam) * first.trend
+        elif not _violations(problem, state, gradient)[~previous].any():
             if rough <= accuracy:
                 # Nothing new violates, yet the full certificate failed: the reduced one was too lenient.
                 accuracy *= 0.1
                 idle += 1
             rough = 0.0
-            free = np.ones(n, bool) if idle == _PATIENCE else free | previous
+            free = np.ones(n, bool) if idle == _PATIENCE else previous
+        if free is not previous:
+            scores = _violations(problem, state, _FORESIGHT * gradient)
+            scores[free] = 0.0
+            free = free | _worst(scores, groups, batch, int(_GROWTH * np.count_nonzero(support)))
         if not free.any():
             free[0 if groups is None else groups == groups[0]] = True
 
-        state, found = _solve_on(problem, np.flatnonzero(free), state, solve, max(accuracy, rough))
-        gradient, rough = found.gradient, min(1e-3, 1e-3 * found.error)
+        rows = WorkingSet(np.flatnonzero(free), n, last.rows)
+        small, x, at_x = _solve_on(problem, rows, state, last.at_x, solve, max(accuracy, rough))
+        found = certify_evaluated(problem, x, at_x, small.step)
+        # A cold start has no lam, and its NaN fails this test.
+        on_path = abs(problem.lam - first.lam) > 0
+        trend = (at_x.gradient - first.at_x.gradient) / (problem.lam - first.lam) if on_path else None
+        last = _Round(problem._cache, x, at_x, rows, problem.lam, trend)
+        memory = {**small.memory, "working_set": last}
+        state = State(x, found.dual, step=small.step, size=len(rows.keep), memory=memory, certificate=found)
         yield state
+        rough = min(1e-3, 1e-3 * found.error)
         may_drop = may_drop and found.objective < best - 1e-12 * abs(found.objective)
         best = min(best, found.objective)
 
@@ -67,11 +93,21 @@ def _violations(problem: Problem, state: State, gradient: Array) -> Array:
     return row_norms(problem.prox(state.x - step * gradient, step) - state.x)
 
 
-def _worst(scores: Array, groups: Array | None, count: int) -> Array:
-    """A mask of the ``count`` rows, or groups of rows, with the largest positive scores."""
+def _whole_groups(rows: Array, groups: Array | None) -> Array:
+    """A mask of rows, widened to the groups that it touches."""
+    if groups is None:
+        return rows
+    touched = np.zeros(groups.max() + 1, bool)
+    touched[groups[rows]] = True
+    return touched[groups]
+
+
+def _worst(scores: Array, groups: Array | None, batch: int, rows: int) -> Array:
+    """A mask of those with the largest positive scores: ``batch`` rows or groups, or ``rows`` if more."""
     if groups is not None:
-        return _worst(np.bincount(groups, scores**2), None, count)[groups]
-    chosen = scores > 0
+        totals = np.bincount(groups, scores**2)
+        return _worst(totals, None, batch, rows * len(totals) // len(groups))[groups]
+    chosen, count = scores > 0, max(batch, rows)
     violators = np.flatnonzero(chosen)
     if len(violators) > count:
         chosen[violators[np.argpartition(scores[violators], -count)[:-count]]] = False
@@ -79,19 +115,26 @@ def _worst(scores: Array, groups: Array | None, count: int) -> Array:
 
 
 def _solve_on(
-    problem: Problem, keep: Array, start: State, solve: InnerSolve, tol: float
-) -> tuple[State, Certificate]:
-    """Solve with all other rows at zero, and certify the outcome on the full problem."""
-    selection = Selection(keep, problem.shape[0])
-    reduced = problem
+    problem: Problem, rows: WorkingSet, start: State, at_start: Evaluation, solve: InnerSolve, tol: float
+) -> tuple[State, Array, Evaluation]:
+    """Solve with all other rows at zero. Returns the solver's state, the full ``x`` and ``f`` there."""
+    keep, reduced = rows.keep, problem
     if len(keep) < problem.shape[0]:
-        smooth, penalty = problem.smooth.compose(selection), problem.penalty.restrict(keep, problem.shape)
-        reduced = Problem(
-            smooth, penalty, lam=problem.lam, shape=smooth.shape or (len(keep), *problem.shape[1:])
-        )
+        smooth, penalty = problem.smooth.compose(rows), problem.penalty.restrict(keep, problem.shape)
+        reduced = Problem(smooth, penalty, lam=problem.lam, shape=smooth.shape or (len(keep), *problem.shape[1:]))
+        reduced._measure_like(problem)
     dual = None if start.dual is None else start.dual[keep]
-    small = solve(reduced, State(start.x[keep], dual, step=start.step, memory=start.memory), tol)
-    x = selection.apply(small.x)
-    found = certify(problem, x, step=small.step)
-    memory = {**small.memory, "gradient": (problem._cache, found.gradient)}
-    return State(x, found.dual, step=small.step, size=len(keep), memory=memory, certificate=found), found
+    inner_start = State(start.x[keep], dual, step=start.step, memory=start.memory)
+    # With the same outer function, the two problems have the same image and differ only in the gradient.
+    outer, design = problem.smooth.split()
+    alike = reduced.smooth.split()[0] is outer
+    if alike:
+        inner_start._evaluation = at_start._replace(gradient=at_start.gradient[keep])
+    small = solve(reduced, inner_start, tol)
+
+    x, image = rows.apply(small.x), None
+    if alike and small._evaluation is not None:
+        image = small._evaluation.image
+    elif reduced is not problem and isinstance(design, MatrixMap):
+        image = design.compose(rows).apply(small.x)
+    return small, x, evaluate(problem.smooth, x, image)

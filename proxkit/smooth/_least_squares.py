@@ -129,6 +129,8 @@ class LeastSquares(Composed):
 
     @cached_property
     def _hessian(self) -> Matrix | None:
+        if self.outer.weights is None and isinstance(self.operator, MatrixMap):
+            return self.operator.gram
         return None if self._scaled is None else self._scaled.T @ self._scaled
 
     def hessian(self, x: Array) -> Matrix | None:

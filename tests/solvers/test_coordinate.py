@@ -1,0 +1,123 @@
+"""Coordinate descent and the working-set sieve, against CVXPY and gaps computed here."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from oracles import minimum
+from scipy import sparse
+
+import proxkit as pk
+from proxkit.core._columns import WorkingSet
+from proxkit.core._linear import MatrixMap
+from proxkit_cy import coordinate, l1
+
+rng = np.random.default_rng(0)
+m, n = 30, 120
+A = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.4) * rng.lognormal(size=n)
+A[:, 0], A[:, 1] = 0, A[:, 2]
+b, B = 3 * rng.standard_normal(m), rng.standard_normal((m, 3))
+weights = rng.random(n) * (np.arange(n) % 40 != 5)
+x, X = cp.Variable(n), cp.Variable((n, 3))
+
+
+def wide_indices(matrix):
+    matrix = sparse.csc_array(matrix)
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int64), matrix.indptr.astype(np.int64)
+    return matrix
+
+
+LAYOUTS = [np.array, np.asfortranarray, sparse.csr_array, wide_indices]
+# name: (penalty, the same in CVXPY)
+PENALTIES = {
+    "l1": (lambda: pk.prox.L1(), cp.norm1(x)),
+    "elastic": (lambda: pk.prox.L1(weights=weights, ridge=0.5), weights @ cp.abs(x) + cp.sum_squares(x) / 4),
+    "unpenalized entries": (lambda: pk.prox.L1(weights=weights), weights @ cp.abs(x)),
+    "many targets": (lambda: pk.prox.L1(weights=weights + 1), cp.sum((weights + 1) @ cp.abs(X))),
+}
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+def test_every_layout_with_and_without_the_sieve(name):
+    penalty, expression = PENALTIES[name]
+    variable = expression.variables()[0]
+    target = b if variable.ndim == 1 else B
+    best = minimum(cp.sum_squares(A @ variable - target) / 2 + 1.5 * expression)
+    for layout in LAYOUTS:
+        problem = pk.Problem(pk.smooth.LeastSquares(layout(A), target), penalty(), lam=1.5)
+        for sieve in (None, pk.sieves.AdaptiveSieve(batch=5)):
+            result = pk.solve(problem, solver="coordinate_descent", sieve=sieve, tol=1e-9)
+            assert result.objective == pytest.approx(best, rel=1e-7)
+
+
+@pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
+@pytest.mark.parametrize("loss", ["Logistic", "SquaredHinge", "Huber", "Poisson"])
+def test_proximal_newton_agrees_with_fista_in_fewer_iterations(loss, layout):
+    target = {"Huber": 10 * b, "Poisson": np.round(b**2)}.get(loss, b > 0)
+    term = getattr(pk.smooth, loss)(layout(A), target, weights=np.arange(m) % 3)
+    problem = pk.Problem(term, pk.prox.L1(), lam=1.0)
+    newton, fista = (pk.solve(problem, solver=s, sieve=None) for s in ("coordinate_descent", "fista"))
+    assert newton.objective == pytest.approx(fista.objective, rel=2e-6)
+    assert newton.n_iter < fista.n_iter
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_path_is_certified_in_about_a_round_a_point(layout):
+    lams = np.abs(A.T @ b).max() * np.geomspace(1.1, 0.005, 25)
+    path = pk.solve_path(pk.Problem(pk.smooth.LeastSquares(layout(A), b), pk.prox.L1()), lams, tol=1e-8)
+    for lam, result in zip(lams, path, strict=True):
+        residual = b - A @ result.x
+        primal = residual @ residual / 2 + lam * np.abs(result.x).sum()
+        dual = residual * min(1, lam / np.abs(A.T @ residual).max())
+        assert primal - (dual @ b - dual @ dual / 2) <= 1.001e-8 * primal
+    assert 25 <= sum(result.n_rounds for result in path) <= 35
+
+
+def test_max_iter_is_exact():
+    problem = pk.Problem(pk.smooth.LeastSquares(A, b), pk.prox.L1(), lam=0.01)
+    for sieve in (None, "adaptive"):
+        with pytest.warns(pk.ConvergenceWarning):
+            assert pk.solve(problem, solver="coordinate_descent", sieve=sieve, max_iter=7).n_iter == 7
+
+
+def test_a_subclass_with_its_own_prox_is_not_run_through_the_kernel():
+    class Doubled(pk.prox.L1):
+        def prox(self, x, step):
+            return super().prox(x, 2 * step)
+
+    assert pk.solvers.CoordinateDescent().missing(pk.Problem(pk.smooth.LeastSquares(A, b), Doubled()))
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_reused_columns_and_gram_matrices_are_the_right_ones(layout):
+    design, rows, pick = MatrixMap(layout(A)), None, np.random.default_rng(1)
+    kept = pick.random(n) < 0.3
+    for turn in range(12):
+        kept ^= pick.random(n) < 0.05
+        rows = WorkingSet(np.flatnonzero(kept), n, rows)
+        part = design.compose(rows)
+        assert np.array_equal(sparse.csr_array(part.matrix()).toarray(), A[:, kept])
+        if turn % 3:
+            assert np.allclose(sparse.csr_array(part.gram).toarray(), A[:, kept].T @ A[:, kept])
+
+
+def test_the_kernel_refuses_what_does_not_fit():
+    broken = sparse.csc_array(A)
+    broken.indices[3] = m
+    good = dict(matrix=A, gram=False, start=np.zeros((n, 1)), state=-b[:, None], kernel=l1.L1(), weights=None)
+    good |= dict(labels=None, lam=1.0, goal=0.0, reduction=0.0, most=5)
+    for change in [
+        {"matrix": broken},
+        {"matrix": A.T},
+        {"matrix": sparse.csr_array(A)},
+        {"gram": True},
+        {"start": np.zeros((0, 1))},
+        {"state": B},
+        {"weights": np.ones((n - 1, 1))},
+        {"labels": np.zeros(3, np.intp)},
+    ]:
+        with pytest.raises(ValueError):
+            coordinate.descend(**good | change)
+    with warnings.catch_warnings(action="error"):
+        assert coordinate.descend(**good | {"state": np.full((m, 1), np.nan)})[1] <= 5
