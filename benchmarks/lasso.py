@@ -52,7 +52,9 @@ def worst_gap(A, b, size, lams, path):
 
 def ours(A, b, size, lams, tol):
     penalty = pk.prox.L1() if size == 1 else pk.prox.GroupL2(np.arange(A.shape[1]) // size)
-    return [result.x for result in pk.solve_path(pk.Problem(pk.smooth.LeastSquares(A, b), penalty), lams, tol=tol)]
+    return [
+        result.x for result in pk.solve_path(pk.Problem(pk.smooth.LeastSquares(A, b), penalty), lams, tol=tol)
+    ]
 
 
 def with_celer(A, b, size, lams, tol):
@@ -136,7 +138,14 @@ def main():
     warnings.simplefilter("ignore")
     table(["Path of 30", "Design", "proxkit", "celer", "skglm", "Speed-up"], paths(arguments.designs, clock))
     sizes = (20, 50, 300), (200, 1000, 300), (1000, 5000, 100)
-    header = ["FISTA", "Fixed step, µs", "Backtracking, µs", "pyproximal, µs", "Speed-up", "With backtracking"]
+    header = [
+        "FISTA",
+        "Fixed step, µs",
+        "Backtracking, µs",
+        "pyproximal, µs",
+        "Speed-up",
+        "With backtracking",
+    ]
     table(header, (iterations(*size, clock) for size in sizes))
 
 

@@ -11,16 +11,10 @@ import numpy as np
 
 cdef enum:
     MEMORY = 10  # sweeps that an extrapolation combines
+    REPEATS = 6  # steps within a block, for each visit
     LARGEST = 256  # rows in a block
 
 LARGEST_BLOCK = LARGEST
-
-cdef int REPEATS = 6
-
-
-def tune(v):
-    global REPEATS
-    REPEATS = v
 
 
 @cython.internal

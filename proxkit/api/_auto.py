@@ -1,6 +1,8 @@
 """Which solver and sieve run: the rule for ``"auto"``, and the lookup of names."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+
+from scipy import sparse
 
 from proxkit import sieves, solvers
 from proxkit.core import Problem, Sieve, Solver
@@ -9,20 +11,26 @@ from proxkit.core import Problem, Sieve, Solver
 _WORTH_SIEVING = 100
 # Up to this many rows, a dense Hessian and its factor are cheap.
 _SMALL = 1000
+# Beyond this many columns, sweeps over a sparse design cost less than its Gram matrix.
+_SMALL_SPARSE = 150
 
 
 def automatic_solver(problem: Problem) -> Solver:
     """The first solver that fits, from the most specialised to the most general."""
     if problem.operator is not None:
         return _solver_for_operator(problem)
-    preferred: list[Solver] = [solvers.FISTA() if problem.convex else solvers.PGD(), solvers.ADMM()]
-    if problem.convex:
-        preferred.insert(0, solvers.CoordinateDescent())
-    if len(problem.terms) == 2 and not problem.smooth.quadratic:
-        preferred.insert(0, solvers.DavisYin())
+    return next((solver for solver in _preferred(problem) if solver.missing(problem) is None), solvers.ADMM())
+
+
+def _preferred(problem: Problem) -> Iterator[Solver]:
+    design = problem.smooth.split()[1]
+    if problem.shape[0] > _SMALL_SPARSE and design is not None and sparse.issparse(design.matrix()):
+        yield solvers.CoordinateDescent()
     if problem.shape[0] <= _SMALL:
-        preferred.insert(0, solvers.ActiveSet())
-    return next((solver for solver in preferred if solver.missing(problem) is None), preferred[-1])
+        yield solvers.ActiveSet()
+    if design is not None:
+        yield solvers.CoordinateDescent()
+    yield solvers.FISTA() if problem.convex else solvers.PGD()
 
 
 def _solver_for_operator(problem: Problem) -> Solver:
@@ -30,6 +38,10 @@ def _solver_for_operator(problem: Problem) -> Solver:
     assert problem.operator is not None
     if (sweeps := solvers.EdgeAscent()).missing(problem) is None:
         return sweeps
+    # Two penalties on x need no linear solve, which only a small quadratic makes cheap.
+    cheap_solves = problem.smooth.quadratic and problem.shape[0] <= _SMALL
+    if not cheap_solves and (splitting := solvers.DavisYin()).missing(problem) is None:
+        return splitting
     preferred: list[Solver] = [solvers.SSNAL(), solvers.ADMM(), solvers.PrimalDual()]
     if problem.operator.matrix() is None:
         preferred = [solvers.PrimalDual(), solvers.ADMM(), solvers.SSNAL()]

@@ -20,7 +20,9 @@ class WorkingSet(Selection):
     def _right_multiply(self, left: Matrix) -> "Columns":
         columns = next((made for made in self._made if made.source is left), None)
         if columns is None:
-            columns = Columns(left, self.keep, next((old for old in self._earlier if old.source is left), None))
+            columns = Columns(
+                left, self.keep, next((old for old in self._earlier if old.source is left), None)
+            )
             self._earlier = [old for old in self._earlier if old.source is not left]
             self._made.append(columns)
         return columns

@@ -121,7 +121,9 @@ def _solve_on(
     keep, reduced = rows.keep, problem
     if len(keep) < problem.shape[0]:
         smooth, penalty = problem.smooth.compose(rows), problem.penalty.restrict(keep, problem.shape)
-        reduced = Problem(smooth, penalty, lam=problem.lam, shape=smooth.shape or (len(keep), *problem.shape[1:]))
+        reduced = Problem(
+            smooth, penalty, lam=problem.lam, shape=smooth.shape or (len(keep), *problem.shape[1:])
+        )
         reduced._measure_like(problem)
     dual = None if start.dual is None else start.dual[keep]
     inner_start = State(start.x[keep], dual, step=start.step, memory=start.memory)

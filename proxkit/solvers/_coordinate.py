@@ -67,7 +67,8 @@ class CoordinateDescent(Solver):
             budget -= sweeps
             new = flat.reshape(x.shape)
             idle += np.array_equal(new, x)
-            there = evaluate(smooth, new)
+            with np.errstate(invalid="ignore"):  # a trial that overflows is rejected below
+                there = evaluate(smooth, new)
             if smooth.quadratic or model.holds(outer, here, there, 1.5 if problem.convex else 1.0):
                 x, here, damping = new, there, max(damping / 5, _LEAST_DAMPING)
             else:
@@ -81,7 +82,9 @@ class CoordinateDescent(Solver):
 class _Model:
     """``f`` near a point: ``scale / 2`` times ``|state + matrix @ move|^2``, or the form with a Hessian."""
 
-    def __init__(self, matrix: Matrix, *, is_gram: bool, scale: float = 1.0, roots: Array | None = None) -> None:
+    def __init__(
+        self, matrix: Matrix, *, is_gram: bool, scale: float = 1.0, roots: Array | None = None
+    ) -> None:
         self.matrix = matrix if sparse.issparse(matrix) or is_gram else np.asfortranarray(matrix)
         if is_gram and not matrix.flags.f_contiguous:
             self.matrix = matrix.T
@@ -102,7 +105,9 @@ class _Model:
         return cls(_by_column(matrix), is_gram=False, scale=scale)
 
     @classmethod
-    def damped(cls, outer: SmoothTerm, design: LinearMap | None, here: Evaluation, damping: float) -> "_Model":
+    def damped(
+        cls, outer: SmoothTerm, design: LinearMap | None, here: Evaluation, damping: float
+    ) -> "_Model":
         bends = outer.hessian_diagonal(here.image)
         assert bends is not None and design is not None
         bends = bends + damping * (bends.max() or outer.lipschitz or 1.0)
