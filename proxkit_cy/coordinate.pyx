@@ -27,7 +27,7 @@ cdef class Columns:
     cdef const int* indices  # NULL if it is dense
     cdef const Py_ssize_t* pointers
 
-    cdef inline double dot(self, Py_ssize_t j, const double* v) noexcept nogil:
+    cdef inline double product(self, Py_ssize_t j, const double* v) noexcept nogil:
         cdef Py_ssize_t i, end
         cdef double even = 0, odd = 0
         cdef const double* data = self.data
@@ -51,7 +51,7 @@ cdef class Columns:
             for i in range(self.pointers[j], self.pointers[j + 1]):
                 v[indices[i]] += factor * data[i]
 
-    cdef void products(self, const Py_ssize_t* which, Py_ssize_t size, double* out,
+    cdef void gram(self, const Py_ssize_t* which, Py_ssize_t size, double* out,
                        double* zeros) noexcept nogil:
         """The Gram matrix of some columns. zeros is a spare column, and is left as it was."""
         cdef Py_ssize_t i, j, k
@@ -62,7 +62,7 @@ cdef class Columns:
             else:
                 self.add(which[i], 1.0, zeros)
             for j in range(i + 1):
-                out[i * size + j] = out[j * size + i] = self.dot(which[j], column)
+                out[i * size + j] = out[j * size + i] = self.product(which[j], column)
             if self.indices != NULL:
                 for k in range(self.pointers[which[i]], self.pointers[which[i] + 1]):
                     zeros[self.indices[k]] = 0.0
@@ -134,7 +134,7 @@ cdef class Descent:
                     for j in range(rows):
                         hessian[i * rows + j] = self.columns.data[which[i] * self.columns.length + which[j]]
             else:
-                self.columns.products(which, rows, hessian, self.state_leap)
+                self.columns.gram(which, rows, hessian, self.state_leap)
             self.curvature[b] = top_eigenvalue(hessian, rows, self.scratch)
             largest = max(largest, self.curvature[b])
             hessian += rows * rows
@@ -167,7 +167,7 @@ cdef class Descent:
                 for t in range(d):
                     j = self.order[first + i]
                     gradient[i * d + t] = (self.state[t * length + j] if self.gram
-                                           else self.columns.dot(j, self.state + t * length))
+                                           else self.columns.product(j, self.state + t * length))
             step = 1 / self.curvature[b]
             for i in range(n):
                 shifted[i] = x[i] - step * gradient[i]
@@ -211,6 +211,9 @@ cdef class Descent:
                                        self.starts[b + 1] * self.width - first, work)
         return total
 
+    cdef inline Py_ssize_t slot(self, Py_ssize_t age) noexcept nogil:
+        return (self.newest + MEMORY - age) % MEMORY
+
     cdef void remember(self) noexcept nogil:
         """Record the sweep that has just written the newest move."""
         cdef Py_ssize_t i, k, now = self.newest
@@ -219,7 +222,7 @@ cdef class Descent:
         if self.end_states != NULL:
             memcpy(self.end_states + now * self.state_size, self.state, self.state_size * sizeof(double))
         for i in range(self.remembered):
-            k = (now + MEMORY - i) % MEMORY
+            k = self.slot(i)
             self.overlaps[now][k] = self.overlaps[k][now] = dot(
                 self.moves + now * self.size, self.moves + k * self.size, self.size)
 
@@ -230,7 +233,7 @@ cdef class Descent:
         cdef double entry, total = 0
         for i in range(count):
             for j in range(i + 1):
-                entry = self.overlaps[(self.newest + MEMORY - i) % MEMORY][(self.newest + MEMORY - j) % MEMORY]
+                entry = self.overlaps[self.slot(i)][self.slot(j)]
                 entry *= 1 + 1e-10 if i == j else 1
                 for k in range(j):
                     entry -= factor[i][k] * factor[j][k]
@@ -259,7 +262,7 @@ cdef class Descent:
         memset(leap, 0, self.size * sizeof(double))
         memset(self.state_leap, 0, self.state_size * sizeof(double))
         for i in range(1, self.remembered):
-            k = (self.newest + MEMORY - i) % MEMORY
+            k = self.slot(i)
             add_difference(shares[i], self.ends + k * self.size, x, leap, self.size)
             if self.end_states != NULL:
                 add_difference(shares[i], self.end_states + k * self.state_size, self.state, self.state_leap,

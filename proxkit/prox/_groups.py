@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from proxkit.core._prox import ProxOperator
+from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import as_input, like_input
@@ -19,6 +19,7 @@ from proxkit.prox._shared import (
     largest_ratio,
 )
 from proxkit.prox._simplex import L1Ball
+from proxkit_cy.group_norm import GroupNorm
 from proxkit_cy.partition import Partition
 
 
@@ -103,6 +104,10 @@ class _GroupNorm(_WeightedGroups, Sublinear):
             x, _divide(np.maximum(norms - as_number(step, "step") * self.weights, 0.0), norms)
         )
 
+    def _blocks(self, shape: Shape, l1: float) -> BlockForm:
+        labels = self.groups(shape)
+        return BlockForm(GroupNorm(l1), np.broadcast_to(self.weights[labels], shape[::-1]).T, labels)
+
     def jacobian(self, x: Array, step: float) -> Jacobian:
         table, norms, limits = _table(x), self._norms(x), step * self.weights
         active = (norms > limits) | (limits == 0)
@@ -131,6 +136,9 @@ class GroupL2(_GroupNorm):
 
     def dual_scale(self, z: Array) -> float:
         return largest_ratio(self._norms(z), self.weights)
+
+    def _block_form(self, shape: Shape) -> BlockForm | None:
+        return self._blocks(shape, 0.0) if type(self).prox is GroupL2.prox else None
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         norms = self._norms(z)
@@ -161,6 +169,9 @@ class SparseGroup(_GroupNorm):
 
     def dual_scale(self, z: Array) -> float:
         return dual_scale_from_prox(self, z)
+
+    def _block_form(self, shape: Shape) -> BlockForm | None:
+        return self._blocks(shape, self.l1) if type(self).prox is SparseGroup.prox else None
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         shrunk = self._entries.prox(x, self.l1 * step)

@@ -19,6 +19,8 @@ A = rng.standard_normal((m, n)) * (rng.random((m, n)) < 0.4) * rng.lognormal(siz
 A[:, 0], A[:, 1] = 0, A[:, 2]
 b, B = 3 * rng.standard_normal(m), rng.standard_normal((m, 3))
 weights = rng.random(n) * (np.arange(n) % 40 != 5)
+labels = rng.permutation(np.r_[:25, rng.integers(25, size=n - 25)])
+sizes = np.arange(25) % 3
 x, X = cp.Variable(n), cp.Variable((n, 3))
 
 
@@ -28,6 +30,10 @@ def wide_indices(matrix):
     return matrix
 
 
+def group_norms(variable, factors):
+    return sum(factor * cp.norm(cp.vec(variable[labels == k], "C")) for k, factor in enumerate(factors))
+
+
 LAYOUTS = [np.array, np.asfortranarray, sparse.csr_array, wide_indices]
 # name: (penalty, the same in CVXPY)
 PENALTIES = {
@@ -35,6 +41,12 @@ PENALTIES = {
     "elastic": (lambda: pk.prox.L1(weights=weights, ridge=0.5), weights @ cp.abs(x) + cp.sum_squares(x) / 4),
     "unpenalized entries": (lambda: pk.prox.L1(weights=weights), weights @ cp.abs(x)),
     "many targets": (lambda: pk.prox.L1(weights=weights + 1), cp.sum((weights + 1) @ cp.abs(X))),
+    "groups": (lambda: pk.prox.GroupL2(labels, weights=sizes + 1), group_norms(x, sizes + 1)),
+    "groups of a matrix": (lambda: pk.prox.GroupL2(labels), group_norms(X, np.ones(25))),
+    "sparse groups": (
+        lambda: pk.prox.SparseGroup(labels, l1=0.4),
+        group_norms(x, np.ones(25)) + 0.4 * cp.norm1(x),
+    ),
 }
 
 
