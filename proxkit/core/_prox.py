@@ -12,7 +12,7 @@ from proxkit_cy.kernel import Kernel
 
 
 class BlockForm(NamedTuple):
-    """``g`` as a sum of one kernel over groups of rows, or without ``labels`` over single entries.
+    """``g`` as ``factor`` times a kernel's sum over groups of rows, or without ``labels`` over entries.
 
     ``weights`` is None, or the kernel's parameter for each entry of ``x``.
     """
@@ -20,6 +20,7 @@ class BlockForm(NamedTuple):
     kernel: Kernel
     weights: Array | None
     labels: Array | None
+    factor: float = 1.0
 
 
 class ProxOperator(ABC):

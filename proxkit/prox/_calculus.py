@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core._prox import ProxOperator
+from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
 from proxkit.prox._compiled import as_input, like_input
@@ -75,6 +75,10 @@ class Scale(_Rule):
 
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return Scale(self.operator.restrict(keep, shape), self.factor, argument=self.argument)
+
+    def _block_form(self, shape: Shape) -> BlockForm | None:
+        form = self.operator._block_form(shape) if self.argument == 1 else None
+        return None if form is None else form._replace(factor=self.factor * form.factor)
 
 
 class Translate(_Rule):

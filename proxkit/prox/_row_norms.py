@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from proxkit.core._numeric import as_rows, row_norms
-from proxkit.core._prox import ProxOperator
+from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import as_input, like_input
 from proxkit_cy import row_norms as kernels
+from proxkit_cy.group_norm import GroupNorm
 
 # A dual point this little outside its ball is rounding error.
 _SLACK = 1e-13
@@ -76,6 +77,12 @@ class RowL2(_RowNorms):
     """
 
     _peak = False
+
+    def _block_form(self, shape: Shape) -> BlockForm | None:
+        if type(self).prox is not RowL2.prox:
+            return None
+        weights = np.broadcast_to(self._row_weights(shape[0]), shape[::-1]).T
+        return BlockForm(GroupNorm(), weights, np.arange(shape[0]))
 
     def jacobian(self, x: Array, step: float) -> Callable[[Array], Array]:
         rows, weights, _ = self._arguments(x)

@@ -3,8 +3,8 @@
 from proxkit.solvers._active_set import ActiveSet
 from proxkit.solvers._admm import ADMM
 from proxkit.solvers._ama import AMA
-from proxkit.solvers._edge_ascent import EdgeAscent
 from proxkit.solvers._coordinate import CoordinateDescent
+from proxkit.solvers._edge_ascent import EdgeAscent
 from proxkit.solvers._gradient import FISTA, PGD
 from proxkit.solvers._omp import OMP
 from proxkit.solvers._primal_dual import PrimalDual

@@ -61,7 +61,7 @@ class CoordinateDescent(Solver):
             most = min(budget, _SWEEPS, 1 + int(_WORK / (1 + model.matrix.size * (x.size // n))))
             flat, sweeps, largest = coordinate.descend(
                 *(model.matrix, model.is_gram, x.reshape(n, -1), model.state(here)),
-                *(form.kernel, weights, form.labels, problem.lam / model.scale),
+                *(form.kernel, weights, form.labels, problem.lam * form.factor / model.scale),
                 *(goal, 0.0 if smooth.quadratic else 0.02, most),
             )
             budget -= sweeps

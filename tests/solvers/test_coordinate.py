@@ -21,6 +21,7 @@ b, B = 3 * rng.standard_normal(m), rng.standard_normal((m, 3))
 weights = rng.random(n) * (np.arange(n) % 40 != 5)
 labels = rng.permutation(np.r_[:25, rng.integers(25, size=n - 25)])
 sizes = np.arange(25) % 3
+positive = cp.Variable(n, nonneg=True)
 x, X = cp.Variable(n), cp.Variable((n, 3))
 
 
@@ -41,6 +42,8 @@ PENALTIES = {
     "elastic": (lambda: pk.prox.L1(weights=weights, ridge=0.5), weights @ cp.abs(x) + cp.sum_squares(x) / 4),
     "unpenalized entries": (lambda: pk.prox.L1(weights=weights), weights @ cp.abs(x)),
     "many targets": (lambda: pk.prox.L1(weights=weights + 1), cp.sum((weights + 1) @ cp.abs(X))),
+    "rows": (lambda: pk.prox.Scale(pk.prox.RowL2(weights=weights), 3), 3 * weights @ cp.norm(X, axis=1)),
+    "nonnegative": (lambda: pk.prox.NonnegativeL1(), cp.sum(positive)),
     "groups": (lambda: pk.prox.GroupL2(labels, weights=sizes + 1), group_norms(x, sizes + 1)),
     "groups of a matrix": (lambda: pk.prox.GroupL2(labels), group_norms(X, np.ones(25))),
     "sparse groups": (
