@@ -26,6 +26,7 @@ __version__ = "0.1.0"
 _LAZY_MODULES = ("batch", "cluster", "datasets", "interop", "plot", "testing")
 _LAZY_NAMES: dict[str, str] = {
     "SparseSubspaceClustering": "proxkit.models._ssc",
+    "SupportRegularizedGraph": "proxkit.models._srsg",
     "self_expression": "proxkit.models._self_expression",
     # "Name": "proxkit.models._module",
     "ConvexClustering": "proxkit.models._convex_estimator",

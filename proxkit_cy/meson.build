@@ -10,6 +10,7 @@ modules = [
   'flows',
   'coordinate',
   'group_norm',
+  'support_sweep',
   'kernel',
   'partition',
   'radial',

@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from proxkit.batch._runner import count_threads
 from proxkit.cluster._rows import check_count, check_rows, peak_scaled, row_blocks
+from proxkit.core._validation import as_number
 
 
 def affinity_from_codes(C: Any, *, keep_mass: float = 1.0, rescale: bool = True) -> sp.csr_array:
@@ -58,7 +60,9 @@ def _beyond(C: sp.csr_array, share: float) -> np.ndarray:
     return order[before >= share * (1 - 1e-9) * C.sum(axis=1)[rows]]
 
 
-def neighbor_graph(X: Any, n_neighbors: int, *, working_memory: float = 64) -> sp.csr_array:
+def neighbor_graph(
+    X: Any, n_neighbors: int, *, n_jobs: int | None = None, working_memory: float = 64
+) -> sp.csr_array:
     """The directed nearest-neighbour graph: ``S[i, j] = 1`` where ``x_j`` is among the closest to ``x_i``.
 
     Parameters
@@ -67,6 +71,8 @@ def neighbor_graph(X: Any, n_neighbors: int, *, working_memory: float = 64) -> s
         The samples. Distances are Euclidean, and a sample is not its own neighbour.
     n_neighbors : int
         Neighbours of each sample. If there are fewer other samples, all are taken.
+    n_jobs : int, optional
+        Threads; all cores by default.
     working_memory : float
         Megabytes for a block of distances.
 
@@ -76,12 +82,21 @@ def neighbor_graph(X: Any, n_neighbors: int, *, working_memory: float = 64) -> s
     """
     from sklearn import config_context
     from sklearn.neighbors import NearestNeighbors
+    from threadpoolctl import threadpool_limits
 
     X = check_rows(X)
     n = X.shape[0]
     k = min(check_count(n_neighbors, "n_neighbors"), n - 1)
+    memory, n_threads = as_number(working_memory, "working_memory", positive=True), count_threads(n_jobs)
     if k == 0:
         return sp.csr_array((n, n))
-    with config_context(working_memory=working_memory):
-        nearest = NearestNeighbors(n_neighbors=k).fit(X).kneighbors(return_distance=False)
-    return sp.csr_array((np.ones(n * k), np.sort(nearest).ravel(), k * np.arange(n + 1)), shape=(n, n))
+    search = NearestNeighbors(n_neighbors=k + 1).fit(X)
+    # A search cannot be interrupted, so each is kept short.
+    size = max(16, int(2e9 / (50 * n + (20 * X.nnz if sp.issparse(X) else X.size))))
+    with config_context(working_memory=memory, assume_finite=True), threadpool_limits(n_threads, "openmp"):
+        found = [search.kneighbors(X[i : i + size], return_distance=False) for i in range(0, n, size)]
+    nearest = np.vstack(found)
+    other = nearest != np.arange(n)[:, None]
+    other[other.all(axis=1), -1] = False  # copies of a sample can crowd it out of its own list
+    columns = np.sort(nearest[other].reshape(n, k)).ravel()
+    return sp.csr_array((np.ones(n * k), columns, k * np.arange(n + 1)), shape=(n, n))

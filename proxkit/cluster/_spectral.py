@@ -19,7 +19,7 @@ _KMEANS_SAMPLE = 20_000
 
 
 def spectral_clustering(
-    affinity: Any, n_clusters: int, *, X: Any = None, random_state: Any = None
+    affinity: Any, n_clusters: int, *, X: Any = None, weighted: bool = False, random_state: Any = None
 ) -> np.ndarray:
     """Cluster a graph by k-means on the lowest eigenvectors of ``I - D^(-1/2) W D^(-1/2)``.
 
@@ -36,6 +36,10 @@ def spectral_clustering(
     X : array or sparse matrix of shape (n, p), optional
         The data. A component then joins the cluster whose nearby points span it best. Without data only the
         sizes of the components decide.
+    weighted : bool
+        In k-means, count a point less if its row of the eigenvectors is shorter than average. Such a point
+        belongs clearly to no cluster. This suits very sparse graphs; otherwise a diffuse crowd of them can
+        take a cluster from a small, clear group.
     random_state : int, RandomState or None
         Seeds k-means. ``None`` is a fixed seed, so the labels are always repeatable.
 
@@ -44,10 +48,12 @@ def spectral_clustering(
     ndarray of shape (n,)
         Labels ``0, ..., n_clusters - 1``, in order of first appearance.
     """
-    return cluster_graph(affinity, n_clusters, None if X is None else check_rows(X), random_state)
+    return cluster_graph(affinity, n_clusters, None if X is None else check_rows(X), weighted, random_state)
 
 
-def cluster_graph(affinity: Any, n_clusters: int, X: Rows | None, random_state: Any) -> np.ndarray:
+def cluster_graph(
+    affinity: Any, n_clusters: int, X: Rows | None, weighted: bool, random_state: Any
+) -> np.ndarray:
     """`spectral_clustering` for checked data, of which only ``X.shape`` and ``X[rows]`` are used."""
     from sklearn.utils import check_random_state
 
@@ -75,7 +81,7 @@ def cluster_graph(affinity: Any, n_clusters: int, X: Rows | None, random_state: 
             labels[nodes] = label
     else:
         nodes, embedding = _embed(W, members[:n_clusters], n_large, n_clusters)
-        labels[nodes] = _kmeans(embedding, rng)
+        labels[nodes] = _kmeans(embedding, weighted, rng)
     attach(labels, components, X)
     return renumber(labels)
 
@@ -173,7 +179,7 @@ def _embed(
     return np.concatenate([members[c] for c in used]), embedding
 
 
-def _kmeans(embedding: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
+def _kmeans(embedding: np.ndarray, weighted: bool, rng: np.random.RandomState) -> np.ndarray:
     """The best k-means partition of the normalized rows, from a pivoted start and random ones."""
     from sklearn.cluster import KMeans
     from threadpoolctl import threadpool_limits
@@ -182,9 +188,12 @@ def _kmeans(embedding: np.ndarray, rng: np.random.RandomState) -> np.ndarray:
     # Pivoting picks k rows that are far from dependent: about one in each cluster, however small.
     pivots = scipy.linalg.qr(embedding.T, mode="r", pivoting=True)[1][:k]
     points = unit_rows(embedding)
-    sample = points
+    sample = np.arange(n)
     if n > _KMEANS_SAMPLE:
-        sample = points[np.union1d(pivots, rng.choice(n, _KMEANS_SAMPLE, replace=False))]
+        sample = np.union1d(pivots, rng.choice(n, _KMEANS_SAMPLE, replace=False))
+    # The squared lengths of the rows average k / n.
+    weights = np.minimum((embedding[sample] ** 2).sum(axis=1) * (n / k), 1) if weighted else None
     starts = [KMeans(k, init=points[pivots], n_init=1), KMeans(k, n_init=_KMEANS_STARTS, random_state=rng)]
     with threadpool_limits(1):  # threads add up in a varying order
-        return min((start.fit(sample) for start in starts), key=lambda fit: fit.inertia_).predict(points)
+        fits = [start.fit(points[sample], sample_weight=weights) for start in starts]
+        return min(fits, key=lambda fit: fit.inertia_).predict(points)

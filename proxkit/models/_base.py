@@ -24,6 +24,7 @@ class GraphClustering(ClusterMixin, BaseEstimator):
 
     n_clusters: int | str | None
     random_state: Any
+    _weighted_kmeans = False
 
     def _check_parameters(self, n_points: int) -> None:
         """Raise ValueError for a parameter that is wrong, or impossible with so many distinct samples."""
@@ -83,7 +84,7 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         affinity = self._affinity(codes)
         self.n_clusters_ = n_clusters or estimate_n_clusters(affinity)
         view = Lifted(points, points) if self._affine() else points
-        labels = cluster_graph(affinity, self.n_clusters_, view, self.random_state)
+        labels = cluster_graph(affinity, self.n_clusters_, view, self._weighted_kmeans, self.random_state)
 
         if len(first) < len(inverse):  # every copy takes the code, and the first copy stands for all in codes
             codes = codes[inverse]

@@ -1,12 +1,12 @@
 """The distinct, scaled rows that a graph estimator codes."""
 
 import hashlib
-import tempfile
 
 import numpy as np
 import scipy.sparse as sp
 
 from proxkit.cluster._rows import Rows, dense, peak_scaled, renumber, row_blocks, unit_rows
+from proxkit.core._memory import allocate, is_mapped
 
 _IN_MEMORY_BYTES = 1 << 29
 
@@ -45,11 +45,8 @@ def select(X: Rows, rows: np.ndarray, normalize: bool) -> Rows:
     if sp.issparse(X):
         return (unit_rows(X[rows]) if normalize else X[rows]).astype(dtype)
     shape = (len(rows), X.shape[1])
-    if _is_mapped(X) or shape[0] * shape[1] * dtype.itemsize > _IN_MEMORY_BYTES:
-        with tempfile.TemporaryFile() as file:  # the mapping outlives the handle
-            out = np.asarray(np.memmap(file, dtype=dtype, mode="w+", shape=shape))
-    else:
-        out = np.empty(shape, dtype)
+    large = shape[0] * shape[1] * dtype.itemsize > _IN_MEMORY_BYTES
+    out = allocate(shape, dtype, on_disk=large or is_mapped(X))
     for block in row_blocks(out):
         out[block] = unit_rows(X[rows[block]]) if normalize else X[rows[block]]
     return out
@@ -72,9 +69,3 @@ class Lifted:
         if self.center is None:
             return sp.hstack([sp.csr_array(self.X[rows]), sp.csr_array(last)], format="csr")
         return np.hstack([dense(self.X[rows]) - self.center, last])
-
-
-def _is_mapped(X: object) -> bool:
-    while isinstance(X, np.ndarray) and not isinstance(X, np.memmap):
-        X = X.base
-    return isinstance(X, np.memmap)

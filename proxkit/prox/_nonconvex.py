@@ -2,7 +2,11 @@
 
 from typing import Any
 
-from proxkit.core._validation import as_number
+import numpy as np
+
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_array, as_number
+from proxkit.prox._compiled import as_zero
 from proxkit.prox._elementwise import Elementwise
 from proxkit_cy import elementwise
 from proxkit_cy.kernel import Kernel
@@ -13,13 +17,29 @@ class _Thresholding(Elementwise):
 
 
 class L0(_Thresholding):
-    """``g(x) = sum_i w_i [x_i != 0]``. The prox zeroes the entries with ``x_i^2 <= 2 step w_i``.
+    """``g(x) = sum_i max(w_i, 0) [x_i != 0]``. The prox zeroes the entries with ``x_i^2 <= 2 step w_i``.
 
-    ``weights`` is as for ``L1``.
+    Parameters
+    ----------
+    weights : float or array, optional
+        ``w``: a number, one for each row, or one for each entry. One by default. An entry whose weight is
+        zero or negative is free: a reward for being nonzero is collected by any tiny value, so it cannot
+        change a minimizer by more than that, and it would leave the prox at zero undefined.
+    zero : int or array of int, optional
+        A row that is held at zero, or one such row for each column.
     """
+
+    def __init__(self, *, weights: Any = None, zero: Any = None) -> None:
+        super().__init__(weights=None if weights is None else np.maximum(as_array(weights, "weights"), 0))
+        self.zero = as_zero(zero)
+        self.symmetric = self.symmetric and self.zero is None
 
     def _build(self) -> Kernel:
         return elementwise.Elementwise("l0")
+
+    def _penalized(self, shape: Shape) -> Array:
+        """A mask of the entries at which being nonzero has a price."""
+        return (self._weights(shape) > 0) | ~self._free(shape)
 
 
 class MCP(_Thresholding):

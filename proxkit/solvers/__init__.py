@@ -5,6 +5,7 @@ from proxkit.solvers._admm import ADMM
 from proxkit.solvers._ama import AMA
 from proxkit.solvers._coordinate import CoordinateDescent
 from proxkit.solvers._edge_ascent import EdgeAscent
+from proxkit.solvers._fpgdsp import FPGDSP
 from proxkit.solvers._gradient import FISTA, PGD
 from proxkit.solvers._omp import OMP
 from proxkit.solvers._primal_dual import PrimalDual
@@ -15,6 +16,7 @@ __all__ = [
     "ADMM",
     "AMA",
     "FISTA",
+    "FPGDSP",
     "OMP",
     "PGD",
     "SSNAL",

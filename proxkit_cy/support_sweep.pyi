@@ -1,0 +1,21 @@
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+class Gram:
+    n: int
+    def __init__(self, X: Any, cache_entries: int) -> None: ...
+
+def residuals(gram: Gram, codes: Any) -> np.ndarray: ...
+def sweep(
+    gram: Gram,
+    graph: Any,
+    codes: Any,
+    order: Any,
+    gamma: float,
+    step: float,
+    cap: bool,
+    max_iter: int,
+    tol: float,
+) -> tuple[sp.csr_array, int]: ...

@@ -1,0 +1,130 @@
+import signal
+import threading
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+import srsg_reference as reference
+
+import proxkit as pk
+from proxkit.batch import SupportSweep, block_coordinate
+from proxkit_cy import support_sweep
+
+
+def instance(seed, n=30, p=25):
+    X = np.random.default_rng(seed).normal(size=(n, p))
+    X[np.abs(X) < 0.5] = 0
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    return X, pk.cluster.neighbor_graph(X, 3).toarray(), pk.self_expression(X, fit_weight=5).x.toarray()
+
+
+def dense_sweep(X, S, Z, gamma, step, count):
+    """The new codes, and how many penalized entries entered a support."""
+    Z, entered = Z.copy(), 0
+    for i in np.argsort(((X - Z @ X) ** 2).sum(axis=1)):
+        c = reference.prices(Z, S, i)
+        movable = np.count_nonzero(np.delete((Z[i] != 0) | (c <= 0), i))
+        s = step or min(gamma / 4, 0.5 / max(movable, 1))
+        new = reference.algorithm_1(X, i, c, gamma, s, Z[i], count)[-1]
+        entered += np.count_nonzero((new != 0) & (Z[i] == 0) & (c > 0))
+        Z[i] = new
+    return Z, entered
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize(
+    ("gamma", "step"), [(0.1, None), (0.5, None), (0.1, 0.004), (0.01, 0.1), (0.001, 0.1)]
+)
+def test_working_sets_give_the_full_length_iterates(store, gamma, step):
+    X, S, Z = instance(0)
+    expected, entered = dense_sweep(X, S, Z, gamma, step, 25)
+    assert (entered > 0) == (step == 0.1)  # the long steps bring in entries from outside the working set
+    sweep = SupportSweep(store(X), S, gamma=gamma, step=step, max_iter=25, tol=0, working_memory=1e-4)
+    found = sweep(Z).toarray()
+    assert np.array_equal(found != 0, expected != 0)
+    np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def test_objective_and_prices_follow_equation_4():
+    X, S, Z = instance(1)
+    assert SupportSweep(X, S, gamma=0.3).objective(Z) == pytest.approx(reference.objective(X, Z, S, 0.3))
+    for k, price in list(enumerate(reference.prices(Z, S, 0)))[1:]:
+        on, off = Z.copy(), Z.copy()
+        on[0, k], off[0, k] = 1, 0
+        assert reference.regularizer(on, S) - reference.regularizer(off, S) == price
+
+
+def test_a_diverging_step_is_reduced_with_a_warning():
+    X, S, Z = instance(2)
+    sweep = SupportSweep(X, S, gamma=1e-3, step=50.0)
+    with pytest.warns(RuntimeWarning, match="step=50 diverged"):
+        assert np.isfinite(sweep.objective(sweep(Z)))
+
+
+def test_driver_stops_by_the_objective():
+    result = block_coordinate(lambda x: x / 2, np.sum, np.ones((1, 1)), tol=0.1)
+    assert result.converged
+    assert np.array_equal(result.objectives, [1, 0.5, 0.25, 0.125, 0.0625])
+
+
+@pytest.mark.parametrize(
+    ("sweep", "status", "n_iter", "least"),
+    [
+        (lambda x: np.roll(x, 1), "cycle", 3, 1),
+        (lambda x: x + 1, "max_sweeps", 7, 2),
+        (lambda x: x * np.nan, "diverged", 1, 2),
+    ],
+)
+def test_driver_says_why_it_gave_up_and_keeps_the_best(sweep, status, n_iter, least):
+    with pytest.warns(pk.ConvergenceWarning):
+        result = block_coordinate(sweep, lambda x: x[0] @ [2, 1, 3], np.eye(1, 3), max_sweeps=7)
+    assert (result.status, result.n_iter, result.converged) == (status, n_iter, False)
+    assert result.objective == result.x[0] @ [2, 1, 3] == least
+
+
+def test_an_endless_sweep_can_be_interrupted():
+    X, S, Z = instance(0)
+    timer = threading.Timer(0.1, signal.raise_signal, [signal.SIGINT])
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            timer.start()
+            gram = support_sweep.Gram(X, 64)
+            support_sweep.sweep(gram, sp.csr_array(S), sp.csr_array(Z), range(30), 0.1, 0.01, True, 2**62, -1)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, previous)
+
+
+def test_bad_input():
+    X, S, Z = instance(0)
+    for graph, message in [
+        (-S, "negative"),
+        (S[1:], "shape"),
+        (S + np.eye(30), "diagonal"),
+        (0 * S, "neighbour"),
+    ]:
+        with pytest.raises(ValueError, match=f"graph.*{message}"):
+            SupportSweep(X, graph)
+    with pytest.raises(ValueError, match="codes"):
+        SupportSweep(X, S)(Z + np.eye(30))
+
+
+def test_the_kernel_refuses_what_would_crash_it():
+    X, S, Z = instance(0)
+    gram, S, Z = support_sweep.Gram(X, 0), sp.csr_array(S), sp.csr_array(Z)
+    outside, huge = Z.copy(), Z * 1e300
+    outside.indices[0] = 30
+    for bad in (None, np.empty((0, 3)), X * np.nan, X[0]):
+        with pytest.raises(ValueError, match="X"):
+            support_sweep.Gram(bad, 8)
+    for graph, codes, order in [
+        (None, Z, range(30)),
+        (S, outside, range(30)),
+        (S, huge, range(30)),
+        (S, Z, [0] * 30),
+    ]:
+        with pytest.raises(ValueError):
+            support_sweep.sweep(gram, graph, codes, order, 0.1, 0.01, False, 10, 0)
+    with pytest.raises(ValueError, match="codes"):
+        support_sweep.residuals(gram, outside)
