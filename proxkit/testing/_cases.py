@@ -1,0 +1,117 @@
+"""The inputs on which an operator is tried, and their Hypothesis strategy."""
+
+import itertools
+import math
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxkit.core._extras import require
+from proxkit.core._types import Array, Shape
+
+_PATTERNS = (
+    "normal", "lattice", "threshold", "edge", "positive", "sparse", "mixed", "tied", "sorted", "structured",
+    "image", "edge",
+)  # fmt: skip
+
+
+class Case(NamedTuple):
+    """An input. Two patterns are finished with the operator's help.
+
+    ``"edge"`` slides ``x`` to a point where the prox changes regime, and ``"image"`` replaces it by its prox.
+    """
+
+    x: Array
+    step: float
+    pattern: str
+
+
+def _entries(pattern: str, shape: Shape, rng: np.random.Generator) -> Array:
+    """An array of unit scale."""
+    x = rng.standard_normal(shape)
+    if pattern == "lattice":
+        return rng.integers(-4, 5, shape) / 2
+    if pattern == "positive":
+        return np.abs(x) * rng.choice([1.0, 1.0, -1.0])
+    if pattern == "sparse":
+        return np.where(rng.random(shape) < rng.choice([0.4, 0.8]), 0.0, x)
+    if pattern == "mixed":
+        return x * 10.0 ** rng.integers(-4, 1, shape)
+    if pattern == "tied":
+        return rng.choice(x.ravel()[: rng.integers(1, 3)], shape) * rng.choice(
+            [1.0, rng.choice([1, -1])], shape
+        )
+    if pattern == "sorted":
+        return np.sort(x, axis=0) * rng.choice([1.0, -1.0])
+    if pattern == "structured":
+        if len(shape) != 2:
+            return 1 + 0.01 * x
+        square = shape[0] == shape[1] and rng.random() < 0.5
+        return x + x.T if square else np.outer(x[:, 0], x[0])
+    return x
+
+
+def _case(
+    shape: Shape, pattern: str, scale: float, step: float, seed: int, scales: tuple[float, float]
+) -> Case:
+    rng = np.random.default_rng([seed, _PATTERNS.index(pattern)])
+    scale, step = (float(np.clip(value, *scales)) for value in (scale, step))
+    x = scale * _entries(pattern, shape, rng)
+    if pattern == "threshold":
+        usual = np.array(
+            [0, 1, step, step, 2 * step, step / 2, 1 + step, math.sqrt(2 * step), math.sqrt(step)]
+        )
+        x = np.where(rng.random(shape) < 0.7, rng.choice(usual, shape) * np.sign(x), x)
+    return Case(x + 0.0, step, pattern)
+
+
+def _strategy(shape: Shape, scales: tuple[float, float]) -> Any:
+    st = require("hypothesis.strategies", "verify")
+    # Hypothesis mixes the larger constants of all loaded modules into its draws. Small integers keep the
+    # cases the same in every program.
+    low, high = (float(np.log10(bound)) for bound in scales)
+    anywhere = st.integers(0, 96).map(lambda k: 10.0 ** (low + (high - low) * k / 96))
+    moderate = st.sampled_from([1.0, 0.5, 2.0, 0.1, 0.3, 0.7, 1.5, 3.0, 4.0, 6.0, 10.0, 0.03, 30.0])
+    # A threshold is near the step for a norm, and near its square root for a count.
+    matched = st.builds(
+        lambda step, power, c: (c * step**power, step), anywhere, st.sampled_from([1, 0.5]), moderate
+    )
+    sizes = st.one_of(
+        st.tuples(moderate, moderate), matched, st.tuples(anywhere, anywhere), st.tuples(moderate, moderate)
+    )
+    seeds = st.builds(lambda a, b: 100 * a + b, st.integers(0, 99), st.integers(0, 99))
+    return st.builds(
+        lambda pattern, size, seed: _case(shape, pattern, size[0], size[1], seed, scales),
+        st.sampled_from(_PATTERNS),
+        sizes,
+        seeds,
+    )
+
+
+@lru_cache(maxsize=16)
+def draw_cases(shape: Shape, count: int, scales: tuple[float, float], seed: int) -> tuple[Case, ...]:
+    """``count`` cases, the same at every call: ones that no run should miss, then draws from the strategy."""
+    hypothesis = require("hypothesis", "verify")
+    ends = (1.0, *scales)
+    fixed = [_case(shape, pattern, 1.0, 0.5, seed, scales) for pattern in _PATTERNS[:-1]]
+    fixed.append(Case(np.zeros(shape), fixed[0].step, "zero"))
+    for i, (pattern, scale, step) in enumerate(itertools.product(("normal", "lattice"), ends, ends)):
+        fixed.append(_case(shape, pattern, scale, step, seed + i, scales))
+    drawn: list[Case] = []
+
+    @hypothesis.seed(seed)
+    @hypothesis.settings(
+        max_examples=max(count - len(fixed), 1),
+        database=None,
+        deadline=None,
+        phases=[hypothesis.Phase.generate],
+        suppress_health_check=list(hypothesis.HealthCheck),
+        verbosity=hypothesis.Verbosity.quiet,
+    )
+    @hypothesis.given(_strategy(shape, scales))
+    def collect(case: Case) -> None:
+        drawn.append(case)
+
+    collect()
+    return (*fixed, *drawn)[:count]

@@ -1,0 +1,196 @@
+"""An operator at one input, and how much error rounding can explain there.
+
+Every law allows the prox to be off by ``Trial.error``, and asks whether an error of that size explains what
+it saw. So no law depends on the units of the input.
+"""
+
+import math
+import zlib
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._numeric import norm
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array, Shape
+
+EPS = float(np.finfo(float).eps)
+
+
+class Violation(Exception):
+    """A law does not hold. The message says what was seen."""
+
+
+def show(value: Any) -> str:
+    """An array or number on one line, for a message."""
+    text = np.array2string(
+        np.asarray(value), precision=10, separator=", ", threshold=40, max_line_width=10**6
+    )
+    return " ".join(text.split())
+
+
+def unit(direction: Array) -> Array:
+    """``direction`` with length one; zero stays zero."""
+    return direction / (norm(direction) or 1.0)
+
+
+def as_output(value: Any, x: Array, name: str) -> Array:
+    """A private float64 copy of what a method returned for ``x``, which must be finite and of its shape."""
+    if not isinstance(value, np.ndarray) or value.dtype.kind not in "fiu":
+        raise Violation(f"{name} must return an array of real numbers, but returned {value!r}")
+    if value.shape != x.shape:
+        raise Violation(f"{name} returned shape {value.shape} for an input of shape {x.shape}")
+    if not np.isfinite(value).all():
+        raise Violation(f"{name} returned {show(value)} for the input {show(x)}")
+    return np.array(value, np.float64)
+
+
+def as_value(value: Any, name: str) -> float:
+    """What a method returned, as a float. NaN, as from a logarithm outside its domain, counts as infinity."""
+    if not isinstance(value, float):
+        if np.ndim(value) or np.asarray(value).dtype.kind not in "fiu":
+            raise Violation(f"{name} must return one number (for a set, 0.0 or inf), but returned {value!r}")
+        value = float(value)
+    return math.inf if value != value else value
+
+
+class Subject:
+    """The operator under test. It gets copies, so that one that writes to its input spoils no other law."""
+
+    def __init__(self, op: ProxOperator, shape: Shape, tol: float) -> None:
+        self.op, self.shape, self.tol = op, shape, tol
+        self.makes_zeros = False
+
+    def value(self, u: Array) -> float:
+        return as_value(self.op(u.copy()), "the value")
+
+    def prox(self, x: Array, step: float) -> Array:
+        return as_output(self.op.prox(x.copy(), step), x, "prox")
+
+    def try_prox(self, x: Array, step: float) -> Array | None:
+        """The prox at an input of a law's own making, which may be beyond the scales that are promised."""
+        try:
+            return self.prox(x, step)
+        except (Violation, ArithmeticError, ValueError, IndexError, RuntimeError):
+            return None
+
+    @cached_property
+    def center(self) -> Array:
+        """A mean of outputs. For a convex function it is well inside the domain."""
+        inputs = np.random.default_rng(0).standard_normal((12, *self.shape))
+        outputs = [u for x in (*inputs, *-inputs) if (u := self.try_prox(x, 1.0)) is not None]
+        return np.mean(outputs, axis=0) if outputs else np.zeros(self.shape)
+
+    @cached_property
+    def has_interior(self) -> bool:
+        """Whether the domain has volume, unlike that of an equality constraint."""
+        moves = 1e-3 * np.random.default_rng(0).standard_normal((6, *self.shape))
+        return all(self.value(self.center + move) < math.inf for move in moves)
+
+
+class Trial:
+    """One input ``x`` and ``step``, with the prox ``p`` there. Random choices depend on these alone."""
+
+    def __init__(self, subject: Subject, x: Array, step: float) -> None:
+        self.subject, self.op, self.x, self.step = subject, subject.op, x, step
+        self.value, self.prox = subject.value, subject.prox
+        #: For what several laws share.
+        self.memory: dict[str, Any] = {}
+
+    def rng(self, purpose: str) -> np.random.Generator:
+        return np.random.default_rng(zlib.crc32(self.x.tobytes() + f"{self.step!r}{purpose}".encode()))
+
+    @cached_property
+    def p(self) -> Array:
+        return self.prox(self.x, self.step)
+
+    @cached_property
+    def size(self) -> float:
+        """The scale of the input and its prox."""
+        return max(norm(self.x), norm(self.p))
+
+    @cached_property
+    def error(self) -> float:
+        """How far ``p`` may be from the true prox. A formula may cancel against ``step`` or a constant."""
+        return self.subject.tol * (self.size + math.sqrt(self.x.size) * (1e-2 + 1e-4 * self.step))
+
+    @cached_property
+    def moderate(self) -> bool:
+        """Whether an absolute tolerance, such as that of ``np.allclose``, means here what its author meant."""
+        return 1e-2 <= self.size <= 1e2 and 1e-2 <= self.step <= 1e2
+
+    @cached_property
+    def other(self) -> Array:
+        """An unrelated input of the same scale."""
+        return (np.abs(self.x).max() or 1.0) * self.rng("other").standard_normal(self.x.shape)
+
+    def project(self, u: Array) -> Array | None:
+        """``u`` moved into the domain, and hardly at all if it is there: the prox with a tiny step."""
+        return self.subject.try_prox(u, 1e-6 * min(self.step, 1.0))
+
+    def _around(self, u: Array, reach: float, inward: tuple[Array, ...]) -> Iterator[Array]:
+        for distance in np.geomspace(min(EPS * (norm(u) or reach), reach), reach, 6):
+            for direction in inward:
+                yield u + distance * unit(direction)
+        rng = self.rng("around")
+        for ulps in (1, 2, 8):
+            for _ in range(20):
+                yield u + np.spacing(u) * rng.integers(-ulps, ulps + 1, u.shape) * (u != 0)
+
+    def nearest_finite(
+        self, function: Callable[[Array], float], u: Array, reach: float, *inward: Array
+    ) -> tuple[Array, float] | None:
+        """``u`` or a point within ``reach`` of it at which ``function`` is finite, with its value.
+
+        An exact test such as ``norm(u) <= 1`` rejects half of all correctly rounded projections.
+        """
+        if (value := function(u)) < math.inf:
+            return u, value
+        return next(
+            ((v, value) for v in self._around(u, reach, inward) if (value := function(v)) < math.inf), None
+        )
+
+    def feasible(self, u: Array, source: Array) -> tuple[Array, float] | None:
+        """``nearest_finite`` for the value at ``u``, the prox of ``source``."""
+        if (value := self.value(u)) < math.inf:
+            return u, value
+        again, reach = self.project(u), self.error / 4
+        starts = [again, u] if again is not None and norm(again - u) <= reach else [u]
+        inward = (-u, u - source, self.subject.center - u) if u.shape == self.x.shape else (-u,)
+        return next(filter(None, (self.nearest_finite(self.value, v, reach, *inward) for v in starts)), None)
+
+    @cached_property
+    def landed(self) -> tuple[Array, float] | None:
+        """``p``, rounded into the domain, and its value."""
+        return self.feasible(self.p, self.x)
+
+    def value_error(
+        self, u: Array, function: Callable[[Array], float] | None = None, error: float = 0.0
+    ) -> float:
+        """How much of the value at ``u`` may be due to rounding, in the value or in ``u``; by measurement."""
+        function, rng = function or self.value, self.rng("value")
+        here, found = function(u), [0.0]
+        for _ in range(3):
+            direction = rng.standard_normal(u.shape)
+            # A long move, scaled back, sees the slope and all but ignores a jump. Zeros are exact.
+            for move, factor in (
+                (1e3 * (error or self.error) * unit(direction * (u != 0)), 3e-3),
+                (4 * EPS * u * direction, 4.0),
+            ):
+                found += [factor * abs(function(v) - here) for v in (u + move, u - move)]
+        return 1e-12 * abs(here) + 1e-14 * u.size + max(filter(math.isfinite, found))
+
+    def differs(self, found: Array, expected: Array, *, error: float = 0.0, at: Array | None = None) -> bool:
+        """Whether two results for the prox differ by more than rounding. At a tie, either answer is right."""
+        error, distance = error or self.error, norm(found - expected)
+        if self.op.convex or distance <= 100 * error:
+            return distance > 100 * error
+        x, rng = self.x if at is None else at, self.rng("tie")
+        here = self.prox(x, self.step)
+        for _ in range(3):
+            move = error * unit(rng.standard_normal(x.shape))
+            if any(norm(self.prox(y, self.step) - here) > 10 * error for y in (x + move, x - move)):
+                return False
+        return True
