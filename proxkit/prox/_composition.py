@@ -174,7 +174,8 @@ class AlongAxis(_Piecewise):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         if self.axis is not None and self.axis % len(shape) == 0:
             return AlongAxis(self.operator.restrict(keep, shape[:1]), 0)
-        return self if self.operator.symmetric else super().restrict(keep, shape)
+        zero_is_free = self.operator.symmetric and (self.axis is None or self.operator(np.zeros(1)) == 0)
+        return self if zero_is_free else super().restrict(keep, shape)
 
 
 class Orthogonal(ProxOperator):

@@ -82,6 +82,8 @@ CATALOGUE = [
         P.SparseGroup(LABELS, l1=0.4, weights=GROUP_W), lambda u: 0.4 * cp.norm1(u) + group_norm(u, GROUP_W)
     ),
     Entry(P.ExclusiveLasso(LABELS), lambda u: sum(cp.square(cp.norm1(u[rows])) for rows in GROUPS) / 2),
+    Entry(P.RowL2(weights=W[:4]), lambda u: W[:4] @ cp.norm(u, axis=1), MATRIX),
+    Entry(P.RowLinf(weights=W[:4]), lambda u: W[:4] @ cp.max(cp.abs(u), axis=1), MATRIX),
     Entry(P.SLOPE(SORTED_W), slope),
     Entry(P.TotalVariation1D(), cp.tv),
     Entry(P.TotalVariation1D(weights=W[:3]), by_column(lambda u: W[:3] @ cp.abs(cp.diff(u))), MATRIX),
@@ -149,6 +151,7 @@ CATALOGUE = [
     Entry(P.SingularValues(P.MCP()), shape=MATRIX),
     Entry(P.MoreauEnvelope(P.Simplex(), 0.5), distance_to_simplex),
     Entry(P.MoreauEnvelope(P.L0(), 0.5)),
+    Entry(P.SumToOne(P.Huber()), lambda u: (cp.sum(cp.huber(u)) / 2, [cp.sum(u) == 1])),
 ]
 CONVEX = [entry for entry in CATALOGUE if entry.op.convex]
 
