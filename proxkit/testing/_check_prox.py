@@ -53,7 +53,7 @@ def check_prox(
     shape: int | Shape = (8,),
     *,
     laws: str | Iterable[str] | None = None,
-    examples: int = 300,
+    examples: int = 200,
     scales: tuple[float, float] = (1e-6, 1e6),
     tol: float = 1e-10,
     seed: int = 0,

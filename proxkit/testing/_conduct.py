@@ -161,7 +161,7 @@ def symmetric(trial: Trial) -> None:
         return
     order = trial.rng("order").permutation(trial.x.size)
     for u in (trial.other, *([] if trial.landed is None else trial.landed[:1])):
-        _same_value(trial, trial.value, u[order], u, f"in the order {show(order)}")
+        _same_value(trial, trial.value, u[order], u, f"in the order {order.tolist()}")
         _same_value(trial, trial.value, np.append(u, [0.0, 0.0]), u, "with two zeros appended")
     found = trial.prox(trial.x[order], trial.step)
     if trial.differs(found, trial.p[order]):
@@ -210,7 +210,7 @@ def restrict(trial: Trial) -> None:
     for u in (small.p, trial.other[keep]):
         padded = np.zeros(trial.x.shape)
         padded[keep] = u
-        _same_value(trial, small.value, u, padded, f"for the operator restricted to the rows {show(keep)}")
+        _same_value(trial, small.value, u, padded, f"for the operator restricted to the rows {keep.tolist()}")
     # The search costs as much as all other laws together.
     if trial.rng("restrict").random() < 0.2:
         try:

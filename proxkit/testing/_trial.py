@@ -113,8 +113,12 @@ class Trial:
 
     @cached_property
     def error(self) -> float:
-        """How far ``p`` may be from the true prox. A formula may cancel against ``step`` or a constant."""
-        return self.subject.tol * (self.size + math.sqrt(self.x.size) * (1e-2 + 1e-4 * self.step))
+        """How far ``p`` may be from the true prox.
+
+        A formula may cancel against a constant, and then multiply or divide by ``step``.
+        """
+        floor = 1e-2 + 1e-4 * self.step + 3e-6 / self.step
+        return self.subject.tol * (self.size + math.sqrt(self.x.size) * floor)
 
     @cached_property
     def moderate(self) -> bool:

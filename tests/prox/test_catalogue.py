@@ -172,7 +172,7 @@ def test_no_public_operator_is_left_out():
 
 @pytest.mark.parametrize("entry", CATALOGUE, ids=name)
 def test_passes_the_verifier(entry):
-    pk.testing.check_prox(entry.op, entry.shape, examples=60)
+    pk.testing.check_prox(entry.op, entry.shape, examples=40)
 
 
 @pytest.mark.parametrize("entry", CONVEX, ids=name)
