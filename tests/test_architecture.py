@@ -77,6 +77,7 @@ print([name for name in {HEAVY} if name in sys.modules])
     ("blocked", "use", "extra"),
     [
         ("matplotlib", "pk.plot.affinity(np.eye(2), [0, 1])", "plot"),
+        ("hypothesis", "pk.testing.check_prox(pk.prox.L1(), shape=(3,))", "verify"),
         ("pyproximal", "pk.interop.to_pyproximal(pk.prox.L1())", "interop"),
         ("distributed", "pk.self_expression(np.eye(3) + 1, client=object())", "dask"),
     ],

@@ -27,7 +27,7 @@ def cluster(options):
     return main(["cluster", *options.split()])
 
 
-@pytest.mark.parametrize("method", ["ssc"])
+@pytest.mark.parametrize("method", ["ssc", "srsg", "convex"])
 def test_labels_summary_and_plot(method, capsys, tmp_path):
     assert cluster(f"t.csv --method {method} --clusters 3 --labels kind --ignore name --plot p.png") == 0
     output = capsys.readouterr()

@@ -1,0 +1,87 @@
+"""Small valid uses that between them reach every name in proxkit_cy. A new kernel adds its use here."""
+
+import inspect
+
+import numpy as np
+from scipy import sparse
+
+import proxkit as pk
+
+rng = np.random.default_rng(0)
+N = 11
+X = rng.standard_normal((N, 4))
+A, b = rng.standard_normal((7, N)), rng.standard_normal(7)
+ARGUMENTS = {"k": 3, "labels": np.arange(N) % 3, "total": 2.0, "weights": np.linspace(2, 1, N)}
+
+
+def operators():
+    """Each public operator whose required arguments are in ARGUMENTS, also with weights if it takes them."""
+    for name in pk.prox.__all__:
+        parameters = inspect.signature(getattr(pk.prox, name)).parameters
+        required = {key for key, parameter in parameters.items() if parameter.default is parameter.empty}
+        if required <= ARGUMENTS.keys():
+            yield getattr(pk.prox, name)(**{key: ARGUMENTS[key] for key in required})
+    yield pk.prox.L1(weights=ARGUMENTS["weights"], ridge=0.1, zero=2)
+    yield pk.prox.L1Affine(weights=ARGUMENTS["weights"], ridge=0.1, zero=2)
+    yield pk.prox.L0BallAffine(3, zero=2)
+    yield pk.prox.L0(weights=ARGUMENTS["weights"])
+    yield pk.prox.TotalVariation1D(weights=ARGUMENTS["weights"][1:])
+
+
+def use_operators():
+    for operator in operators():
+        for x in (rng.standard_normal(N), rng.standard_normal((N, N))):
+            try:
+                operator(operator.prox(x, 0.3))
+            except ValueError:  # it takes only vectors, or only matrices
+                continue
+            operator.prox_conjugate(x, 0.3)
+            operator.conjugate(x)
+            operator.dual_scale(x)
+
+
+def use_self_expression():
+    for data, memory in [(X, 100), (X, 1e-4), (sparse.csr_array(X), 1e-4)]:
+        for options in [
+            {},
+            {"affine": True},
+            {"outlier_weight": 1.0},
+            {"penalty": "l0", "n_nonzero": 2},
+            {"penalty": "l0", "n_nonzero": 2, "solver": "omp"},
+            {"solver": "fista"},
+            {"solver": "pgd", "sieve": None},
+        ]:
+            pk.self_expression(data, working_memory=memory, max_iter=20, n_jobs=1, **options)
+    pk.batch.solve_batch(X, pk.prox.L1(), targets=X[:2] + 1, max_iter=20, n_jobs=1)
+
+
+def use_solvers():
+    penalties = [pk.prox.L1(), pk.prox.L1Affine(), pk.prox.L0Ball(2), pk.prox.GroupL2(ARGUMENTS["labels"])]
+    for design in (A, sparse.csc_array(A)):
+        for penalty in penalties:
+            problem = pk.Problem(pk.smooth.LeastSquares(design, b), penalty, lam=0.3)
+            for solver in ["auto", *(getattr(pk.solvers, name)() for name in pk.solvers.__all__)]:
+                if solver == "auto" or solver.missing(problem) is None:
+                    pk.solve(problem, solver=solver, max_iter=5)
+
+
+def use_convex_clustering():
+    for norm in (1, 2, np.inf):
+        model = pk.ConvexClustering(lam=0.3, n_neighbors=3, norm=norm, max_iter=20).fit(X)
+        problem = pk.convex_clustering_problem(X, model.weights_, norm=norm).with_lam(0.3)
+        for solver in ("auto", "ssnal", "ama"):
+            for sieve in ("adaptive", "enhanced"):
+                pk.solve(problem, solver=solver, sieve=sieve, max_iter=5)
+
+
+def use_support_regularized_graph():
+    for data, memory in [(X, 100), (X, 1e-4), (sparse.csr_array(X), 100)]:
+        pk.SupportRegularizedGraph(2, n_neighbors=3, working_memory=memory, n_jobs=1).fit(data)
+
+
+def run():
+    use_support_regularized_graph()
+    use_convex_clustering()
+    use_operators()
+    use_self_expression()
+    use_solvers()
