@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 
+import numpy as np
 from scipy import sparse
 
 from proxkit import sieves, solvers
 from proxkit.core import Problem, Sieve, Solver
+from proxkit.core._numeric import row_norms
 
 # Below this many rows, a sieve's bookkeeping costs more than it saves.
 _WORTH_SIEVING = 100
@@ -56,12 +58,28 @@ def path_rises(problem: Problem) -> bool:
 def automatic_sieve(problem: Problem) -> Sieve | None:
     """Sieve large convex problems whose penalty makes zeros."""
     sieve = sieves.AdaptiveSieve() if problem.operator is None else sieves.EnhancedSieve()
-    if not (problem.convex and problem.penalty.sparsifying and problem.lam > 0):
+    if not (problem.convex and problem.lam > 0):
         return None
-    if problem.dual_shape[0] < _WORTH_SIEVING or sieve.missing(problem):
+    if problem.dual_shape[0] < _WORTH_SIEVING:
         return None
     # Without a design matrix a full iteration is as cheap as the sieve's own check.
-    return None if problem.operator is None and problem.smooth.split()[1] is None else sieve
+    if problem.operator is None and problem.smooth.split()[1] is None:
+        return None
+    makes_zeros = problem.penalty.sparsifying or _makes_zeros(problem)
+    return sieve if makes_zeros and sieve.missing(problem) is None else None
+
+
+def _makes_zeros(problem: Problem) -> bool:
+    """Whether the prox keeps zero and clears most small rows beside a large one, as a separable norm's does."""
+    if problem.operator is not None:
+        return False
+    if "makes_zeros" not in problem._cache:
+        penalty, origin = problem.penalty, np.zeros(problem.shape)
+        probe = 1e-7 * np.random.default_rng(0).standard_normal(problem.shape)
+        probe[0] = 1e4
+        cleared = np.mean(row_norms(penalty.prox(probe, 1.0)) == 0)
+        problem._cache["makes_zeros"] = 0.7 < cleared < 1 and not penalty.prox(origin, 1.0).any()
+    return problem._cache["makes_zeros"]
 
 
 def _solver_classes() -> dict[str, type[Solver]]:

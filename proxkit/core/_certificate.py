@@ -54,6 +54,7 @@ class Certificate(NamedTuple):
 class Evaluation(NamedTuple):
     """``f(x) = outer(design @ x)`` at one point; ``slope`` is the gradient of ``outer`` at ``image``."""
 
+    x: Array
     image: Array
     value: float
     slope: Array
@@ -66,7 +67,19 @@ def evaluate(smooth: SmoothTerm, x: Array, image: Array | None = None) -> Evalua
     if image is None:
         image = x if design is None else design.apply(x)
     value, slope = outer.value_and_gradient(image)
-    return Evaluation(image, float(value), slope, slope if design is None else design.adjoint(slope))
+    return Evaluation(x, image, float(value), slope, slope if design is None else design.adjoint(slope))
+
+
+def evaluate_start(problem: Problem, x: Array, known: Evaluation | None) -> Evaluation:
+    """``evaluate`` at a starting point, which is often zero or comes with its evaluation."""
+    if known is not None and known.x is x:
+        return known
+    design = problem.smooth.split()[1]
+    if design is None or x.any():
+        return evaluate(problem.smooth, x)
+    found = evaluate(problem.smooth, x, np.zeros((design.shape[0], *x.shape[1:])))
+    problem._gradient_scale((found.value, found.gradient))
+    return found
 
 
 def certify(
@@ -78,13 +91,13 @@ def certify(
     problem's stationarity is measured; the default is one over the Lipschitz constant.
     """
     if problem.operator is None:
-        return certify_evaluated(problem, x, evaluate(problem.smooth, x), step)
+        return certify_evaluated(problem, evaluate(problem.smooth, x), step)
     return _certify_mapped(problem, x, np.zeros(problem.dual_shape) if dual is None else dual, step)
 
 
-def certify_evaluated(problem: Problem, x: Array, at_x: Evaluation, step: float | None) -> Certificate:
-    """``certify`` where ``B`` is the identity, given the smooth term at ``x``."""
-    image, value, slope, gradient = at_x
+def certify_evaluated(problem: Problem, at_x: Evaluation, step: float | None) -> Certificate:
+    """``certify`` where ``B`` is the identity, given the smooth term at the point."""
+    x, image, value, slope, gradient = at_x
     penalty = problem.penalty_value(x)
     objective, dual = value + penalty, -gradient
 
@@ -95,7 +108,7 @@ def certify_evaluated(problem: Problem, x: Array, at_x: Evaluation, step: float 
     step = _test_step(problem, size, scale, step)
     landed = problem.prox(x + step * dual, step)
     move = x - landed
-    kkt = _relative_residual(problem, norm(move) / step, steepness, value, penalty)
+    kkt = _relative_residual(problem, norm(move) / step, steepness, value + abs(penalty))
     if not math.isfinite(objective):
         return Certificate(objective, None, kkt, math.inf, dual, gradient)
     if not problem.convex:
@@ -122,21 +135,24 @@ def certify_evaluated(problem: Problem, x: Array, at_x: Evaluation, step: float 
     return found._replace(error=max(found.error, kkt))
 
 
-def _relative_residual(
-    problem: Problem, residual: float, steepness: float, value: float, penalty: float
-) -> float:
-    """A residual in units of the gradient, relative to the gradients that the objective still allows.
+def residual_scale(problem: Problem, objective: float) -> float:
+    """A size for the gradients that this value of the objective still allows.
 
     The gradient at zero would do, but for data with a large offset, which the first few steps remove. So
-    that scale shrinks with the root of the objective, as a gradient does.
+    that size shrinks with the root of the objective, as a gradient does.
     """
     scale, floor = problem._gradient_scale(), problem.smooth.lower_bound
     if not (math.isfinite(floor) and 0 < (height := problem._value_at_zero() - floor) < math.inf):
-        return ratio(residual, max(scale, steepness))
-    left = math.sqrt(min(max((value - floor + abs(penalty)) / height, _LEAST_SCALE**2), 1.0))
-    # What rounding leaves in a gradient must not grow as the scale shrinks.
-    residual = max(residual - _GRADIENT_ROUNDING * scale, residual * left)
-    return ratio(residual, max(left * scale, steepness))
+        return scale
+    return scale * math.sqrt(min(max((objective - floor) / height, _LEAST_SCALE**2), 1.0))
+
+
+def _relative_residual(problem: Problem, residual: float, steepness: float, objective: float) -> float:
+    """A residual in units of the gradient, as a share of ``residual_scale``."""
+    full, scale = problem._gradient_scale(), residual_scale(problem, objective)
+    # What rounding leaves in a gradient must not count for more as the scale shrinks.
+    beyond_rounding = ratio(max(residual - _GRADIENT_ROUNDING * full, 0.0), max(scale, steepness))
+    return max(beyond_rounding, ratio(residual, max(full, steepness)))
 
 
 def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None) -> Certificate:
@@ -172,10 +188,19 @@ def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None)
             distance = ratio(norm(y - landed), max(norm(y), 1e-3 * problem.operator.norm * size))
 
     pull = problem.adjoint(dual)
-    magnitude = max(abs(value) + abs(penalty), _NEARLY_ZERO * scale * size)
-    kkt = max(ratio(norm(gradient + pull), scale), ratio(max(slack, 0.0), magnitude), distance)
+    magnitude = abs(value) + abs(penalty)
+    if magnitude < _NEARLY_ZERO * scale * size:
+        magnitude = max(magnitude, _NEARLY_ZERO * min(scale * size, _typical_penalty(problem, size)))
+    imbalance = _relative_residual(problem, norm(gradient + pull), norm(gradient), value + abs(penalty))
+    kkt = max(imbalance, ratio(max(slack, 0.0), magnitude), distance)
     gap = problem.smooth.conjugate_gap(x, -pull) if exact else None
     return _conclude(value + penalty, None if gap is None else gap + slack, kkt, scale * size, dual, gradient)
+
+
+def _typical_penalty(problem: Problem, size: float) -> float:
+    """The penalty at a random point of this norm, or infinity. An offset inflates it less than it does f."""
+    point = np.random.default_rng(0).standard_normal(problem.shape)
+    return abs(problem.penalty_value(problem.apply(point * (size / norm(point))))) or math.inf
 
 
 def _test_step(problem: Problem, size: float, scale: float, step: float | None) -> float:

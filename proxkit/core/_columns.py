@@ -1,12 +1,18 @@
 """Successive selections of a matrix's columns, each built from what the last one holds."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from proxkit.core._linear import MatrixMap, Selection
+from proxkit.core._linear import LinearMap, MatrixMap, Selection
 from proxkit.core._types import Array, Matrix
+
+# From this many entries on, a product's time is that of reading the matrix.
+_BEYOND_CACHE = 400_000
+# The least number of products between two copies of a support's columns.
+_REGATHER = 12
 
 
 class WorkingSet(Selection):
@@ -61,6 +67,36 @@ class Columns(MatrixMap):
             gram[fresh] = products.T
         self._known = self.keep, gram
         return gram
+
+
+def sparse_products(design: LinearMap) -> Callable[[Array], Array]:
+    """``design.apply`` for a run of vectors that have many zeros, mostly in the same places."""
+    matrix = design.matrix() if isinstance(design, MatrixMap) else None
+    large = isinstance(matrix, np.ndarray) and matrix.size >= _BEYOND_CACHE and len(matrix) >= 50
+    return _SupportProducts(matrix) if large else design.apply
+
+
+class _SupportProducts:
+    """Keeps a copy of the columns of a recent support, and reads no more than those and a few strays."""
+
+    def __init__(self, matrix: Array) -> None:
+        self._matrix, self._block, self._age = matrix, matrix[:, :0], 0
+        self._held = np.zeros(matrix.shape[1], bool)
+
+    def __call__(self, x: Array) -> Array:
+        support = x != 0 if x.ndim == 1 else x.reshape(len(x), -1).any(axis=1)
+        count, strays = np.count_nonzero(support), np.flatnonzero(support & ~self._held)
+        # Gathering a column costs up to twenty times as much as reading it in place.
+        missed = len(strays) > len(x) // 100
+        self._age += 1
+        if self._age >= _REGATHER and 2 * count < len(x) and (missed or 3 * count < 2 * self._block.shape[1]):
+            self._held, self._block, self._age = support, self._take(np.flatnonzero(support)), 0
+            return self._block @ x[support]
+        return self._matrix @ x if missed else self._block @ x[self._held] + self._take(strays) @ x[strays]
+
+    def _take(self, columns: Array) -> Array:
+        matrix = self._matrix
+        return matrix.T[columns].T if matrix.flags.f_contiguous else matrix.take(columns, 1)
 
 
 def _locate(keep: Array, known: Array) -> tuple[Array, Array]:

@@ -75,8 +75,9 @@ class Driver:
         return "time_limit" if time.perf_counter() > self.deadline else "running"
 
     def _check(self, problem: Problem, state: State) -> tuple[State, Certificate]:
-        if state.certificate is None and state._evaluation is not None and problem.operator is None:
-            state.certificate = certify_evaluated(problem, state.x, state._evaluation, state.step)
+        known = state._evaluation if problem.operator is None else None
+        if state.certificate is None and known is not None and known.x is state.x:
+            state.certificate = certify_evaluated(problem, known, state.step)
         elif state.certificate is None:
             state.certificate = certify(problem, state.x, state.dual, step=state.step)
         if self.report is not None:

@@ -99,11 +99,12 @@ class Problem:
         """``f(x) + lam * g(Bx)``."""
         return float(self.smooth(x)) + self.penalty_value(self.apply(x))
 
-    def _gradient_scale(self) -> float:
+    def _gradient_scale(self, at_zero: tuple[float, Array] | None = None) -> float:
         """A size for gradients in the data's own units: the one at zero, unless that vanishes."""
         if "gradient_scale" not in self._cache:
             with np.errstate(all="ignore"):
-                self._cache["value_at_zero"], gradient = self.smooth.value_and_gradient(np.zeros(self.shape))
+                at_zero = at_zero or self.smooth.value_and_gradient(np.zeros(self.shape))
+                self._cache["value_at_zero"], gradient = at_zero
                 scale = norm(gradient)
                 if not 0 < scale < math.inf:
                     scale = norm(self.smooth.gradient(np.random.default_rng(0).random(self.shape)))

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxkit.core import Problem, State
-from proxkit.core._certificate import Evaluation, certify_evaluated, evaluate
+from proxkit.core._certificate import Evaluation, certify_evaluated, evaluate, evaluate_start
 from proxkit.core._columns import WorkingSet
 from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import norm, row_norms
@@ -24,7 +24,6 @@ class _Round(NamedTuple):
     """What a round leaves for the next, which may be at another ``lam``."""
 
     owner: Any
-    x: Array
     at_x: Evaluation
     rows: WorkingSet | None = None
     lam: float = np.nan
@@ -42,8 +41,8 @@ def working_set_rounds(
     n = problem.shape[0]
     groups = problem.penalty.groups(problem.shape)
     first = start.memory.get("working_set")
-    if first is None or first.owner is not problem._cache or first.x is not start.x:
-        first = _Round(problem._cache, start.x, evaluate(problem.smooth, start.x))
+    if first is None or first.owner is not problem._cache or first.at_x.x is not start.x:
+        first = _Round(problem._cache, evaluate_start(problem, start.x, None))
     state, last, free = start, first, np.zeros(n, bool)
     best, accuracy, idle, may_drop = np.inf, tol, 0, True
     # While rows are still being freed, a rough reduced solution picks them as well as an exact one.
@@ -69,14 +68,16 @@ def working_set_rounds(
             free[0 if groups is None else groups == groups[0]] = True
 
         rows = WorkingSet(np.flatnonzero(free), n, last.rows)
-        small, x, at_x = _solve_on(problem, rows, state, last.at_x, solve, max(accuracy, rough))
-        found = certify_evaluated(problem, x, at_x, small.step)
+        small, at_x = _solve_on(problem, rows, state, last.at_x, solve, max(accuracy, rough))
+        found = certify_evaluated(problem, at_x, small.step)
         # A cold start has no lam, and its NaN fails this test.
         on_path = abs(problem.lam - first.lam) > 0
         trend = (at_x.gradient - first.at_x.gradient) / (problem.lam - first.lam) if on_path else None
-        last = _Round(problem._cache, x, at_x, rows, problem.lam, trend)
+        last = _Round(problem._cache, at_x, rows, problem.lam, trend)
         memory = {**small.memory, "working_set": last}
-        state = State(x, found.dual, step=small.step, size=len(rows.keep), memory=memory, certificate=found)
+        state = State(
+            at_x.x, found.dual, step=small.step, size=len(rows.keep), memory=memory, certificate=found
+        )
         yield state
         rough = min(1e-3, 1e-3 * found.error)
         may_drop = may_drop and found.objective < best - 1e-12 * abs(found.objective)
@@ -116,8 +117,8 @@ def _worst(scores: Array, groups: Array | None, batch: int, rows: int) -> Array:
 
 def _solve_on(
     problem: Problem, rows: WorkingSet, start: State, at_start: Evaluation, solve: InnerSolve, tol: float
-) -> tuple[State, Array, Evaluation]:
-    """Solve with all other rows at zero. Returns the solver's state, the full ``x`` and ``f`` there."""
+) -> tuple[State, Evaluation]:
+    """Solve with all other rows at zero. Returns the solver's state and ``f`` at the full ``x``."""
     keep, reduced = rows.keep, problem
     if len(keep) < problem.shape[0]:
         smooth, penalty = problem.smooth.compose(rows), problem.penalty.restrict(keep, problem.shape)
@@ -131,12 +132,12 @@ def _solve_on(
     outer, design = problem.smooth.split()
     alike = reduced.smooth.split()[0] is outer
     if alike:
-        inner_start._evaluation = at_start._replace(gradient=at_start.gradient[keep])
+        inner_start._evaluation = at_start._replace(x=inner_start.x, gradient=at_start.gradient[keep])
     small = solve(reduced, inner_start, tol)
 
     x, image = rows.apply(small.x), None
-    if alike and small._evaluation is not None:
+    if alike and small._evaluation is not None and small._evaluation.x is small.x:
         image = small._evaluation.image
     elif reduced is not problem and isinstance(design, MatrixMap):
         image = design.compose(rows).apply(small.x)
-    return small, x, evaluate(problem.smooth, x, image)
+    return small, evaluate(problem.smooth, x, image)

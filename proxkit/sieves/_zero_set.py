@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxkit.core import Problem, State, certify
+from proxkit.core._certificate import residual_scale
 from proxkit.core._numeric import norm
 from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
@@ -112,7 +113,7 @@ def _budget(problem: Problem, objective: float, gradient: Array, tol: float) -> 
         net = network(problem)
         curvature = 1.0 if net is not None and net.centre is not None else problem.smooth.strong_convexity
         return _RECOVERY * tol * abs(objective) * curvature
-    return (0.5 * tol * max(problem._gradient_scale(), norm(gradient))) ** 2 / 2
+    return (0.5 * tol * max(residual_scale(problem, objective), norm(gradient))) ** 2 / 2
 
 
 def _entry_by_entry(

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core import LinearMap, Problem, SmoothTerm, Solver, State
-from proxkit.core._certificate import Evaluation, evaluate
+from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
 from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import dense, inner
 from proxkit.core._types import Array, Matrix
@@ -49,7 +49,7 @@ class CoordinateDescent(Solver):
         assert form is not None
         weights = None if form.weights is None else form.weights.reshape(n, -1)
         outer, design = smooth.split()
-        x, here = start.x, start._evaluation or evaluate(smooth, start.x)
+        x, here = start.x, evaluate_start(problem, start.x, start._evaluation)
         model = _Model.exact(problem, here) if smooth.quadratic else None
         budget, damping, accuracy, idle = start.max_iter, _LEAST_DAMPING, 0.5 * tol, 0
         while idle < 3:

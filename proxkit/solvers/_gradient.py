@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxkit.core import Problem, ProxOperator, Solver, State
-from proxkit.core._certificate import evaluate
+from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
+from proxkit.core._columns import sparse_products
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
@@ -35,12 +36,12 @@ class _ProximalGradient(Solver):
             return "a step, backtracking, or a smooth term with a Lipschitz constant"
         return None
 
-    def _first_step(self, problem: Problem, start: State, margin: float) -> float:
+    def _first_step(self, problem: Problem, start: State, here: Evaluation, margin: float) -> float:
         if self.step is not None:
             return self.step
         if not self.backtracking:
             return margin / (problem.smooth.lipschitz or 1.0)
-        return start.step or secant_step(problem.smooth, start.x)
+        return start.step or secant_step(problem.smooth, here)
 
     def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver:
         """The compiled twin, for a batch's reduced problems. ``step`` is safe for the full problem."""
@@ -52,18 +53,19 @@ class _ProximalGradient(Solver):
         # f(x) = outer(design @ x). Images are extrapolated with their points, so that an iteration
         # costs one product with the design and one with its adjoint.
         outer, design = problem.smooth.split()
+        multiply = None if design is None else sparse_products(design)
         margin = 1.0 if problem.convex else _NONCONVEX_MARGIN
-        step = self._first_step(problem, start, margin)
         # A quadratic's gradient extrapolates too. Taking it at the iterate makes certificates free.
         shares = outer.quadratic and design is not None
         x = point = start.x
-        here = evaluate(problem.smooth, x)
-        image, _, slope, gradient = here
+        here = evaluate_start(problem, x, start._evaluation)
+        step = self._first_step(problem, start, here, margin)
+        image, slope, gradient = here.image, here.slope, here.gradient
         point_image, momentum, memory = image, 1.0, start.memory
         while True:
             while True:
                 new = problem.prox(_combine(point, -step, gradient), step)
-                new_image = new if design is None else design.apply(new)
+                new_image = new if multiply is None else multiply(new)
                 if self.backtracking or self.restart:
                     move = new - point
                 if not self.backtracking:

@@ -7,6 +7,7 @@ from itertools import count
 import numpy as np
 
 from proxkit.core import Problem, ProxOperator, Solver, State
+from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
@@ -42,7 +43,7 @@ class DavisYin(Solver):
         last = _leading(penalties, start.x)
         first = 1 - last
         outer, design = problem.smooth.split()
-        step = self.step or secant_step(problem.smooth, start.x)
+        step = self.step or secant_step(problem.smooth, evaluate(problem.smooth, start.x))
         x, duals = start.x, _duals(problem, start)
         for k in count(1):
             image = x if design is None else design.apply(x)
@@ -100,7 +101,7 @@ class DouglasRachford(Solver):
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         penalties = [penalty for penalty, _ in problem.terms]
         last, m = _leading(penalties, start.x), len(penalties)
-        step = first_step = self.step or m * secant_step(problem.smooth, start.x)
+        step = first_step = self.step or m * secant_step(problem.smooth, evaluate(problem.smooth, start.x))
         z = start.x - step * np.array(_duals(problem, start))
         y, due = np.array([start.x] * m), 5
         for k in count(1):

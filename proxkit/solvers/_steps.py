@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from proxkit.core import SmoothTerm
+from proxkit.core._certificate import Evaluation
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array
 
@@ -23,12 +24,13 @@ def curvature(term: SmoothTerm, point: Array, slope: Array, new: Array) -> float
     return inner(term.gradient(new) - slope, move)
 
 
-def secant_step(term: SmoothTerm, x: Array) -> float:
+def secant_step(term: SmoothTerm, here: Evaluation) -> float:
     """One over the curvature along the gradient: a first step in the data's own units."""
-    gradient = term.gradient(x)
+    (outer, design), x, gradient = term.split(), here.x, here.gradient
     direction = gradient if gradient.any() else np.ones_like(x)
     length = 1e-3 * (math.sqrt(inner(x, x)) or 1.0)
     move = direction * (-length / math.sqrt(inner(direction, direction)))
     with np.errstate(all="ignore"):
-        bend = inner(term.gradient(x + move) - gradient, move)
+        move = move if design is None else design.apply(move)
+        bend = inner(outer.gradient(here.image + move) - here.slope, move)
     return length * length / bend if 0 < bend < math.inf else 1 / (term.lipschitz or 1.0)

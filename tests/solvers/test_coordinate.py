@@ -9,7 +9,7 @@ from oracles import minimum
 from scipy import sparse
 
 import proxkit as pk
-from proxkit.core._columns import WorkingSet
+from proxkit.core._columns import WorkingSet, sparse_products
 from proxkit.core._linear import MatrixMap
 from proxkit_cy import coordinate, l1
 
@@ -114,6 +114,16 @@ def test_reused_columns_and_gram_matrices_are_the_right_ones(layout):
         assert np.array_equal(sparse.csr_array(part.matrix()).toarray(), A[:, kept])
         if turn % 3:
             assert np.allclose(sparse.csr_array(part.gram).toarray(), A[:, kept].T @ A[:, kept])
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_products_that_skip_zeros_are_exact(order):
+    pick = np.random.default_rng(2)
+    matrix = np.asarray(pick.standard_normal((200, 2000)), order=order)
+    multiply, ranks = sparse_products(MatrixMap(matrix)), pick.random(2000)
+    for share in np.r_[np.geomspace(1, 0.01, 60), 0, np.linspace(0, 1, 20)]:
+        vector = pick.standard_normal(2000) * ((ranks < share) | (pick.random(2000) < 0.002))
+        assert np.allclose(multiply(vector), matrix @ vector, rtol=0, atol=1e-10)
 
 
 def test_the_kernel_refuses_what_does_not_fit():
