@@ -70,7 +70,7 @@ def automatic_sieve(problem: Problem) -> Sieve | None:
 
 
 def _makes_zeros(problem: Problem) -> bool:
-    """Whether the prox keeps zero and clears most small rows beside a large one, as a separable norm's does."""
+    """Whether the prox keeps zero and clears most small rows beside a large one."""
     if problem.operator is not None:
         return False
     if "makes_zeros" not in problem._cache:

@@ -123,6 +123,8 @@ def certify_evaluated(problem: Problem, at_x: Evaluation, step: float | None) ->
         if gap is not None:
             dual *= shrink
             gap += penalty + conjugate - inner(dual, x)
+            if gap > objective - outer.lower_bound and (plain := _gap_at_zero(problem, objective)) < gap:
+                gap, dual = plain, np.zeros_like(dual)
             return _conclude(objective, gap, kkt, scale * size, dual, gradient)
 
     # The prox step gave a subgradient at the point where it landed, hence the conjugate's value there.
@@ -133,6 +135,18 @@ def certify_evaluated(problem: Problem, at_x: Evaluation, step: float | None) ->
     found = _conclude(objective, gap, kkt, scale * size, subgradient, gradient)
     # This gap is of second order in the error of x, so alone it would accept a rough x.
     return found._replace(error=max(found.error, kkt))
+
+
+def _gap_at_zero(problem: Problem, objective: float) -> float:
+    """The gap at the zero dual, where ``f`` has all but reached its lower bound; otherwise infinity.
+
+    There the gradient is little more than rounding error, and makes a far worse dual point.
+    """
+    floor = problem.smooth.lower_bound
+    if not objective - floor <= _NEARLY_ZERO * (problem._value_at_zero() - floor):
+        return math.inf
+    conjugate = problem.penalty.conjugate(np.zeros(problem.shape))
+    return math.inf if conjugate is None else objective - floor + problem.lam * conjugate
 
 
 def residual_scale(problem: Problem, objective: float) -> float:

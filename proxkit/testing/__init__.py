@@ -1,8 +1,14 @@
 """Checks that a part obeys the laws that solvers rely on. They need the ``verify`` extra."""
 
+from proxkit.testing._check_linop import check_linop
 from proxkit.testing._check_prox import check_prox, parametrize_with_laws
+from proxkit.testing._check_smooth import check_smooth
+from proxkit.testing._check_solver import check_solver
 
 __all__ = [
+    "check_linop",
     "check_prox",
+    "check_smooth",
+    "check_solver",
     "parametrize_with_laws",
 ]

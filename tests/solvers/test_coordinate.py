@@ -66,14 +66,18 @@ def test_every_layout_with_and_without_the_sieve(name):
             assert result.objective == pytest.approx(best, rel=1e-7)
 
 
-@pytest.mark.parametrize("layout", [np.array, sparse.csc_array])
 @pytest.mark.parametrize("loss", ["Logistic", "SquaredHinge", "Huber", "Poisson"])
-def test_proximal_newton_agrees_with_fista(loss, layout):
+def test_proximal_newton_agrees_with_fista(loss):
     target = {"Huber": 10 * b, "Poisson": np.round(b**2)}.get(loss, b > 0)
-    term = getattr(pk.smooth, loss)(layout(A), target, weights=np.arange(m) % 3)
-    problem = pk.Problem(term, pk.prox.L1(), lam=1.0)
-    newton, fista = (pk.solve(problem, solver=s, sieve=None) for s in ("coordinate_descent", "fista"))
-    assert newton.objective == pytest.approx(fista.objective, rel=2e-6)
+    objectives = []
+    for design, solver in (
+        (A, "fista"),
+        (A, "coordinate_descent"),
+        (sparse.csc_array(A), "coordinate_descent"),
+    ):
+        problem = pk.Problem(getattr(pk.smooth, loss)(design, target, weights=np.arange(m) % 3), pk.prox.L1())
+        objectives.append(pk.solve(problem, solver=solver, sieve=None).objective)
+    assert objectives[1:] == pytest.approx([objectives[0]] * 2, rel=2e-6)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

@@ -43,7 +43,7 @@ ON_X = {
     "constraint last": ([Length(), Interval()], cp.norm2(x), inside),
     "two constraints": ([pk.prox.L1Affine(), Interval()], cp.norm1(x), [*inside, cp.sum(x) == 1]),
 }
-STACKED = ["auto", "admm"]
+STACKED = ["auto", "admm", "primal_dual"]
 
 
 @pytest.mark.parametrize("solver", [*STACKED, "davis_yin", "douglas_rachford"])
