@@ -20,7 +20,7 @@ test-checked: $(VENV)/extra-test
 		-W error::pytest.PytestUnraisableExceptionWarning $(TESTS)
 
 test-asan: $(VENV)/extra-test
-	$(call VARIANT,asan,-Csetup-args=-Db_sanitize=address -Csetup-args=-Db_lundef=false -Csetup-args=-Dbuildtype=debugoptimized)
+	$(call VARIANT,asan,-Csetup-args=-Db_sanitize=address -Csetup-args=-Db_lundef=false -Csetup-args=-Ddebug=true)
 	PYTHONPATH=$(abspath $(VENV)/asan) PYTHONMALLOC=malloc ASAN_OPTIONS=detect_leaks=0:allocator_may_return_null=1 \
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
 		$(BIN)/python -m pytest -q --capture=sys $(TESTS)
@@ -49,7 +49,7 @@ INSTALL = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-b
 
 # Another build of the package, in a folder that goes ahead of the installed one on the path.
 VARIANT = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-build-isolation --no-deps --upgrade \
-	--target $(VENV)/$(1) -Cbuild-dir=$(VENV)/build-$(1) $(2) .
+	--target $(VENV)/$(1) -Cbuild-dir=$(VENV)/build-$(1) -Csetup-args=-Doptimization=1 $(2) .
 
 $(VENV)/tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
