@@ -144,6 +144,11 @@ def dendrogram(linkage: Any, *, max_leaves: int = 40, ax: Axes | None = None) ->
         leaf_font_size=7,
         ax=ax,
     )
+    heights = linkage[-max_leaves:, 2]
+    heights = heights[heights > 0]
+    if heights.size and heights.max() > 50 * heights.min():
+        ax.set_yscale("symlog", linthresh=heights.min(), linscale=0.3)
+        ax.set_ylim(0, 1.3 * heights.max())
     ax.set(xlabel="point, or (number of points)", ylabel="lam")
     return ax
 

@@ -99,7 +99,7 @@ def _summary(model: Any, data: Data, options: argparse.Namespace, seconds: float
     estimated = " (estimated)" if model.n_clusters is None and getattr(model, "lam", None) is None else ""
     lines = [
         f"{options.method}: {data.X.shape[0]} rows, {data.X.shape[1]} features, {seconds:.2f} s",
-        f"{len(sizes)} clusters{estimated}, of sizes {shown}",
+        f"clusters: {len(sizes)}{estimated}; sizes: {shown}",
     ]
     if (result := getattr(model, "result_", None)) is not None:
         lines.append(f"{'converged' if result.converged else 'not converged'}: {result.certificate}")
