@@ -90,8 +90,9 @@ def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
     """The number of clusters of a graph, from the largest relative gap in its spectrum.
 
     With ``e[1] <= e[2] <= ...`` the eigenvalues of the normalized Laplacian, this is the ``k >= 2`` that
-    maximizes ``(e[k+1] - e[k]) / (e[k+1] + e[2k+2] / 10)``, or 1 if no gap reaches 0.2. Components of fewer
-    than five points are left out. The estimate is reliable only for well separated clusters.
+    maximizes ``(e[k+1] - e[k]) / (e[k+1] + e[2k+2] / 10)``. It is 1 if no gap reaches 0.2 and
+    ``e[2] > 0.2``, so that no cut is good. Components of fewer than five points are left out. The estimate is
+    reliable only for well separated clusters.
 
     Parameters
     ----------
@@ -119,7 +120,7 @@ def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
         return len(members)
     scale = values[k] + values[np.minimum(2 * k + 1, len(values) - 1)] / 10 + 1e-12
     gaps = (values[k] - values[k - 1]) / scale
-    return int(k[gaps.argmax()]) if gaps.max() >= 0.2 else len(members)
+    return 1 if gaps.max() < 0.2 < values[1] else int(k[gaps.argmax()])
 
 
 def _normalized(affinity: Any) -> sp.csr_array:

@@ -1,6 +1,8 @@
 """The distinct, scaled rows that a graph estimator codes."""
 
 import hashlib
+from collections.abc import Iterator
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,12 +21,28 @@ def fingerprints(X: Rows, normalize: bool) -> np.ndarray:
     digests = bytearray()
     for block in row_blocks(X):
         rows = peak_scaled(X[block]) if normalize else X[block].astype(np.float64)
-        rows = sp.csr_array(rows)
-        rows.eliminate_zeros()
-        entries = np.column_stack([rows.indices, rows.data])
-        for start, stop in zip(rows.indptr[:-1], rows.indptr[1:], strict=True):
-            digests += hashlib.sha256(entries[start:stop].tobytes()).digest()[:16]
+        for content in _contents(rows):
+            digests += hashlib.sha256(content.tobytes()).digest()[:16]
     return np.frombuffer(digests, dtype="S16")
+
+
+def _contents(rows: Rows) -> Iterator[np.ndarray]:
+    """Each row in full or, if it is mostly zero, as its positions followed by its values."""
+    p = rows.shape[1]
+    if not sp.issparse(rows):
+        rows = rows + 0.0  # makes -0.0 equal to 0.0 bit for bit
+        for row, count in zip(rows, np.count_nonzero(rows, axis=1), strict=True):
+            yield row if 16 * count >= p else np.concatenate([row.nonzero()[0], row[row != 0]])
+        return
+    rows = rows.sorted_indices()
+    rows.eliminate_zeros()
+    for start, stop in pairwise(rows.indptr):
+        positions, values = rows.indices[start:stop], rows.data[start:stop]
+        yield (
+            np.bincount(positions, values, p)
+            if 16 * len(values) >= p
+            else np.concatenate([positions, values])
+        )
 
 
 def distinct(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

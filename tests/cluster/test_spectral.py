@@ -117,3 +117,8 @@ def test_stored_zeros_are_not_edges_and_the_input_is_unchanged():
 def test_bad_input(affinity, options, message):
     with pytest.raises(ValueError, match=message):
         spectral_clustering(affinity, **{"n_clusters": 2, **options})
+
+
+def test_a_graph_without_a_good_cut_is_one_cluster():
+    assert estimate_n_clusters(random_block(200, np.random.default_rng(0))) == 1
+    assert estimate_n_clusters(np.zeros((4, 4))) == 1

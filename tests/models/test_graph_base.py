@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from proxkit.cluster import accuracy, neighbor_graph
 from proxkit.models._base import GraphClustering
+from proxkit.models._points import fingerprints
 
 
 class Neighbors(GraphClustering):
@@ -96,3 +97,12 @@ def test_a_mapped_array_is_not_loaded(tmp_path, monkeypatch):
 def test_bad_input(X, options, message):
     with pytest.raises(ValueError, match=message):
         Neighbors(**options).fit(X)
+
+
+@pytest.mark.parametrize("normalize", [False, True])
+def test_fingerprints_tell_rows_apart_in_any_storage(normalize):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(60, 64)) * (rng.random((60, 64)) < np.linspace(0, 0.2, 60)[:, None])  # has -0.0
+    keys = fingerprints(X, normalize)
+    assert np.array_equal(keys, fingerprints(sp.csr_array(X), normalize))
+    assert np.array_equal(keys[:, None] == keys, (X[:, None] == X).all(axis=2))
