@@ -205,7 +205,9 @@ def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None)
     magnitude = abs(value) + abs(penalty)
     if magnitude < _NEARLY_ZERO * scale * size:
         magnitude = max(magnitude, _NEARLY_ZERO * min(scale * size, _typical_penalty(problem, size)))
-    imbalance = _relative_residual(problem, norm(gradient + pull), norm(gradient), value + abs(penalty))
+    # Where f is constant, the rows of B' z balance one another, and only z itself gives a scale.
+    steepness = norm(gradient) if scale or problem.operator is None else problem.operator.norm * norm(dual)
+    imbalance = _relative_residual(problem, norm(gradient + pull), steepness, value + abs(penalty))
     kkt = max(imbalance, ratio(max(slack, 0.0), magnitude), distance)
     gap = problem.smooth.conjugate_gap(x, -pull) if exact else None
     return _conclude(value + penalty, None if gap is None else gap + slack, kkt, scale * size, dual, gradient)

@@ -7,8 +7,10 @@ from itertools import count
 import numpy as np
 
 from proxkit.core import Problem, Solver, State
+from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import norm, ratio
 from proxkit.core._validation import as_number
+from proxkit.solvers._steps import curvature, secant_step
 
 
 class PrimalDual(Solver):
@@ -18,6 +20,8 @@ class PrimalDual(Solver):
 
         x+ = x - tau (grad f(x) + B' z)
         z+ = prox_{sigma g*}(z + sigma B (2 x+ - x))
+
+    Where ``f`` has no such constant, ``L`` is found by backtracking.
 
     Parameters
     ----------
@@ -29,12 +33,12 @@ class PrimalDual(Solver):
         self.dual_step = None if dual_step is None else as_number(dual_step, "dual_step", positive=True)
 
     def missing(self, problem: Problem) -> str | None:
-        if not problem.convex:
-            return "a convex problem"
-        return "a smooth term with a Lipschitz constant" if problem.smooth.lipschitz is None else None
+        return None if problem.convex else "a convex problem"
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
-        lipschitz = problem.smooth.lipschitz or 1.0
+        smooth = problem.smooth
+        searching = (bound := smooth.lipschitz) is None
+        lipschitz = 1 / secant_step(smooth, evaluate(smooth, start.x)) if searching else bound or 1.0
         size = 1.0 if problem.operator is None else problem.operator.norm or 1.0
         natural = lipschitz / size**2
         sigma = self.dual_step or natural * start.memory.get("dual_step_ratio", 1.0)
@@ -42,8 +46,14 @@ class PrimalDual(Solver):
         dual = np.zeros(problem.dual_shape) if start.dual is None else start.dual
         anchor, due = (x, dual), 20
         for k in count(1):
-            tau = 1 / (0.55 * lipschitz + sigma * size**2)
-            x = x - tau * (problem.smooth.gradient(x) + problem.adjoint(dual))
+            point, gradient, pull = x, smooth.gradient(x), problem.adjoint(dual)
+            while True:
+                x = point - (gradient + pull) / (0.55 * lipschitz + sigma * size**2)
+                if not searching or lipschitz > 1e300:
+                    break
+                if not curvature(smooth, point, gradient, x) > lipschitz * norm(x - point) ** 2 > 0:
+                    break
+                lipschitz *= 2
             last, image = image, problem.apply(x)
             shifted = 2 * image - last + dual / sigma
             y = problem.prox(shifted, 1 / sigma)
@@ -57,3 +67,5 @@ class PrimalDual(Solver):
                 if 0 < best < math.inf:
                     sigma = min(max(math.sqrt(sigma * best), 1e-4 * natural), 1e4 * natural)
                 anchor, due = (x, dual), k + 20 + k // 3
+                # The curvature far from the start may be much lower.
+                lipschitz *= 0.5 if searching else 1.0

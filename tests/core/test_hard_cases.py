@@ -125,3 +125,13 @@ def test_no_array_is_changed_or_shared(solver):
     arrays = [start, *(result.x for result in path), *(result.dual for result in path)]
     assert not any(np.shares_memory(u, v) for k, u in enumerate(arrays) for v in arrays[:k])
     assert path[2].objective == pytest.approx(path[3].objective, rel=1e-5)
+
+
+def test_problems_without_a_smooth_part():
+    pursuit = [pk.prox.L1(), pk.prox.AffineSet(A, A[:, 1:4].sum(axis=1))]
+    result = pk.solve(pk.Problem(pk.smooth.Quadratic(np.zeros((120, 120))), pursuit), max_iter=500)
+    assert np.allclose(result.x, np.isin(np.arange(120), [1, 2, 3]), atol=1e-4)
+
+    deviations = pk.prox.Translate(pk.prox.L1(), b[:29])
+    median = pk.Problem(pk.smooth.Quadratic([[0.0]]), deviations, operator=np.ones((29, 1)))
+    assert pk.solve(median, max_iter=500).x == pytest.approx(np.median(b[:29]), abs=1e-4)

@@ -85,12 +85,20 @@ def test_the_gap_follows_from_x_and_dual_alone(solver):
     assert result.gap == pytest.approx((primal - dual) / (1 + primal + dual), abs=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["auto", "davis_yin"])
+@pytest.mark.parametrize("solver", ["auto", "davis_yin", "primal_dual"])
 def test_a_term_without_a_lipschitz_constant(solver):
     counts = np.arange(12) % 5
     problem = pk.Problem(pk.smooth.Poisson(A, counts), [pk.prox.L1(), Interval()])
     best = minimum(cp.sum(cp.exp(A @ x)) - counts @ A @ x + cp.norm1(x), inside)
     assert pk.solve(problem, solver=solver, tol=1e-8).objective == pytest.approx(best, rel=1e-6)
+
+
+def test_auto_needs_only_a_gradient_and_proxes():
+    counts = np.arange(12) % 5
+    loss = pk.smooth.Function(lambda u: np.exp(u).sum() - counts @ u, lambda u: np.exp(u) - counts)
+    problem = pk.Problem(loss.compose(A), [Length(), pk.prox.L1(), Interval()], operator=[None, D, None])
+    best = minimum(cp.sum(cp.exp(A @ x)) - counts @ A @ x + cp.norm2(x) + cp.norm1(D @ x), inside)
+    assert pk.solve(problem, tol=1e-8).objective == pytest.approx(best, rel=1e-6)
 
 
 @pytest.mark.parametrize("solver", ["davis_yin", "douglas_rachford"])
