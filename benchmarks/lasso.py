@@ -21,12 +21,12 @@ def design(name):
     rng = np.random.default_rng(0)
     if name == "sparse":
         # Column lengths vary widely, as they do in text.
-        m, n, stored = 3000, 30_000, 300_000
+        m, n, stored = 1500, 10_000, 80_000
         popularity = rng.lognormal(size=n)
         where = rng.integers(m, size=stored), rng.choice(n, stored, p=popularity / popularity.sum())
         A = sparse.csc_matrix((rng.random(stored), where), shape=(m, n))
     else:
-        m, n = (500, 5000) if name == "dense" else (70, 7000)
+        m, n = (300, 3000) if name == "dense" else (70, 5000)
         A = np.asfortranarray(rng.standard_normal((m, n)))
         for j in range(1, n):
             A[:, j] = 0.6 * A[:, j - 1] + 0.8 * A[:, j]
@@ -76,7 +76,7 @@ def with_skglm(A, b, size, lams, tol):
 
 def measure(method, A, b, size, lams, clock):
     """Seconds and gap at the loosest tolerance that reaches the goal, or else at the tightest."""
-    method(A, b, size, lams[:2], 1e-2)  # compiles skglm
+    method(A[:, : 10 * GROUP], b, size, lams[-2:], 1e-2)  # compiles skglm
     tol = GOAL
     while True:
         start = clock()
@@ -91,20 +91,20 @@ def paths(names, clock):
     for name in names:
         A, b = design(name)
         for size, model in ((1, "lasso"), (GROUP, "group lasso")):
-            lams = norms(A.T @ b, size).max() * np.geomspace(1, 0.02, 30)
+            lams = norms(A.T @ b, size).max() * np.geomspace(1, 0.02 if size == 1 else 0.1, 20)
             runs = [measure(method, A, b, size, lams, clock) for method in (ours, with_celer, with_skglm)]
             cells = [f"{seconds:.3f} s, gap {gap:.0e}" for seconds, gap in runs]
             yield model, f"{name} {A.shape[0]} x {A.shape[1]}", *cells, min(runs[1:])[0] / runs[0][0]
 
 
-def iterations(m, n, count, clock):
+def iterations(m, n, share, count, clock):
     """Microseconds an iteration, for a whole call with the step 1 / L."""
     import pylops
     import pyproximal
 
     rng = np.random.default_rng(0)
     A, b = rng.standard_normal((m, n)), rng.standard_normal(m)
-    lam, step = 0.01 * np.abs(A.T @ b).max(), 1 / (m**0.5 + n**0.5 + 3) ** 2
+    lam, step = share * np.abs(A.T @ b).max(), 1 / (m**0.5 + n**0.5 + 3) ** 2
     matrix = pylops.MatrixMult(A)
     matrix.explicit = False  # else pyproximal forms A'A, which its gradient never uses
     f, g = pyproximal.L2(Op=matrix, b=b), pyproximal.L1(lam)
@@ -121,12 +121,12 @@ def iterations(m, n, count, clock):
 
     runs = with_solver(pk.solvers.FISTA(step=step)), with_solver(pk.solvers.FISTA()), theirs
     best = np.full(3, np.inf)
-    for _ in range(5):
+    for _ in range(3):
         for k, run in enumerate(runs):
             start = clock()
             done = run()
             best[k] = min(best[k], 1e6 * (clock() - start) / done)
-    return f"{m} x {n}", *(f"{time:.0f}" for time in best), best[2] / best[0], best[2] / best[1]
+    return f"{m} x {n}", share, *(f"{time:.0f}" for time in best), best[2] / best[0], best[2] / best[1]
 
 
 def main():
@@ -136,10 +136,11 @@ def main():
     arguments = parser.parse_args()
     clock = time.process_time if arguments.cpu else time.perf_counter
     warnings.simplefilter("ignore")
-    table(["Path of 30", "Design", "proxkit", "celer", "skglm", "Speed-up"], paths(arguments.designs, clock))
-    sizes = (20, 50, 300), (200, 1000, 300), (1000, 5000, 100)
+    table(["Path of 20", "Design", "proxkit", "celer", "skglm", "Speed-up"], paths(arguments.designs, clock))
+    sizes = (20, 50, 0.01, 300), (200, 1000, 0.01, 300), (1000, 5000, 0.01, 100), (1000, 5000, 0.1, 100)
     header = [
         "FISTA",
+        "lam / lam_max",
         "Fixed step, µs",
         "Backtracking, µs",
         "pyproximal, µs",
