@@ -35,7 +35,7 @@ def find_layout(rows: list[Row], request: Request, notes: list[str]) -> Layout:
     body = [row for row in body if len(row.cells) == width]
     while not any(cell.strip() for row in rows for cell in row.cells[width - 1 : width]):
         width -= 1  # a separator at the end of each line
-    numeric = [j for j in range(width) if 2 * sum(is_number(row.cells[j]) for row in body) >= len(body)]
+    numeric = {j for j in range(width) if 2 * sum(is_number(row.cells[j]) for row in body) >= len(body)}
 
     def is_data(row: Row) -> bool:
         if is_comment(row):
@@ -53,12 +53,33 @@ def find_layout(rows: list[Row], request: Request, notes: list[str]) -> Layout:
     start = next((index for index, row in enumerate(rows) if is_data(row)), 0)
     if request.header is False:
         return Layout([""] * width, rows[0].line, False)
-    # Of the rows above the data, the header has the most different names. Group names and units have fewer.
-    candidates = [(index, names) for index in range(start) if (names := _names(rows[index], width))]
+    asked = {fold(spec) for spec in [request.labels, request.id, *request.ignore, *request.keep] if spec}
+
+    def headers(end: int) -> list[tuple[int, list[str]]]:
+        return [(index, names) for index in range(end) if (names := _names(rows[index], width))]
+
+    def merit(index: int, names: list[str]) -> tuple[int, ...]:
+        # Rows of group names or of units have fewer different entries than the header.
+        return (
+            len(asked & set(map(fold, names))),
+            not any(map(is_number, names)),
+            len(set(names) - {""}),
+            index,
+        )
+
+    candidates = headers(start)
+    if not candidates:
+        # Above a narrow table, a title such as "Survey 2024" passes for data. A row of names below it tells.
+        clean = (
+            index
+            for index, row in enumerate(rows)
+            if is_data(row) and not any(is_text(cell) for j, cell in enumerate(row.cells) if j in numeric)
+        )
+        candidates = [header for header in headers(next(clean, 0)) if all(map(is_text, header[1]))]
     if candidates:
-        index, names = max(candidates, key=lambda candidate: (len(set(candidate[1]) - {""}), candidate[0]))
+        index, names = max(candidates, key=lambda candidate: merit(*candidate))
         start = index + 1
-    elif request.header or _is_numbered_header(rows[start], rows[start + 1 :], width, request):
+    elif request.header or _is_numbered_header(rows[start], rows[start + 1 :], width, asked):
         index, names = start, _names(rows[start], width) or [""] * width
         start += 1
         if not request.header:
@@ -86,13 +107,12 @@ def _names(row: Row, width: int) -> list[str] | None:
     return names if len(names) == width and 2 * sum(map(bool, names)) > width - (not names[0]) else None
 
 
-def _is_numbered_header(row: Row, below: list[Row], width: int, request: Request) -> bool:
+def _is_numbered_header(row: Row, below: list[Row], width: int, asked: set[str]) -> bool:
     """Whether a row of mostly numbers is a header: years, wavelengths, or pandas' 0, 1, 2."""
     names = _names(row, width)
     below = [other for other in below if len(other.cells) >= width]
     if names is None or not below:
         return False
-    asked = {fold(spec) for spec in [request.labels, request.id, *request.ignore, *request.keep] if spec}
     for j, name in enumerate(names):
         if is_text(name) and fold(name) in asked and all(other.cells[j].strip() != name for other in below):
             return True

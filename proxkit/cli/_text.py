@@ -109,9 +109,7 @@ def detect_delimiter(lines: list[str]) -> str:
     # Titles and headers say little about the separator, and would outvote a short table.
     lines = [line for line in lines[len(lines) // 2 :] if re.search(r"\d", line)]
     # On a tie the comma loses, since it may be the decimal mark.
-    tallies = {
-        mark: tally(mark) for mark in "\t;|," if 2 * sum(mark in line for line in lines) >= len(lines) > 0
-    }
+    tallies = {mark: tally(mark) for mark in "\t;|," if 2 * sum(mark in line for line in lines) > len(lines)}
     if not tallies:
         return WHITESPACE
     best = max(tallies, key=lambda mark: tallies[mark][0])
