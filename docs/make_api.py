@@ -85,7 +85,7 @@ def page() -> str:
     entries = [
         (module, name, getattr(module, name))
         for module in modules
-        for name in sorted(module.__all__, key=str.lower)
+        for name in sorted({*module.__all__, *vars(module).get("_LAZY_NAMES", ())}, key=str.lower)
         if callable(getattr(module, name))
     ]
     public = [value for _, _, value in entries]
@@ -94,8 +94,11 @@ def page() -> str:
     for module, group in groupby(entries, key=lambda entry: entry[0]):
         parts += [f"## {module.__name__}", *markdown(inspect.cleandoc(module.__doc__ or ""))]
         for _, name, value in group:
+            if not value.__module__.startswith("proxkit"):
+                parts += [f"### {name}", f"An alias of `{value.__module__}.{value.__name__}`."]
+                continue
             call = textwrap.fill(name + signature(value), 110, subsequent_indent="    ")
-            parts += [f"### {name}", f"```text\n{call}\n```", *markdown(inspect.getdoc(value) or "")]
+            parts += [f"### {name}", f"```text\n{call}\n```", *markdown(inspect.cleandoc(value.__doc__))]
             if isinstance(value, type) and (listed := list(members(value, public))):
                 parts += ["**Methods and properties**", "\n".join(listed)]
     return "\n\n".join(parts) + "\n"

@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 import types
@@ -53,3 +54,12 @@ def test_links_resolve(page):
     prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_reference_builds():
+    """It fails on a public name that has no docstring of its own."""
+    import proxkit as pk
+
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    names = [*pk.prox.__all__, *pk.solvers.__all__, "solve", "SparseSubspaceClustering", "check_prox"]
+    assert [name for name in names if f"\n### {name}\n" not in page] == []
