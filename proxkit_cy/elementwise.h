@@ -59,12 +59,11 @@ PK_INLINE double omega_step(double v, double y) {
     return v + v * (r * (q - r)) / (p * (q - 2 * r));
 }
 PK_SCALAR(entropy_prox) {
-    double y = x * (1 / t) - 1 - pk_log(t), near = within(y, -40.0, 1e18);
-    double small = pk_exp(within(y, -708.0, 1.0));
-    double v = near > 1 ? near - pk_log(at_least(near, 1.0)) * near / (1 + near) : small / (1 + 0.66 * small);
-    v = omega_step(omega_step(v, near), near);
-    double u = y > 1e18 ? x : y < -708 ? 0.0 : t * (y < -40 ? small : v);
-    return t > 0 ? u : at_least(x, 0.0);
+    /* Outside its range each formula gives a meaningless number, which is then not chosen. */
+    double y = x * (1 / t) - 1 - pk_log(t), small = pk_exp(y), large = y * (1 + y - pk_log(y));
+    double v = (y > 1 ? large : small) / (1 + (y > 1 ? y : 0.66 * small));
+    v = t * omega_step(omega_step(v, y), y);
+    return (y >= -700) & (y <= 1e18) ? v : at_least(x, 0.0);
 }
 PK_VALUE(entropy_value) { return x < 0 ? INFINITY : x == 0 ? 0.0 : x * log(x); }
 PK_DUAL(entropy_domain) { return z; }
@@ -84,18 +83,14 @@ PK_VALUE(mcp_value) {
     return m * (b - 0.5 * m / a);
 }
 
-/* The better of two points: the prox of slope * |u| on [0, knee], and that of a constant from flat on. */
-PK_INLINE double slope_or_flat(double x, double t, double slope, double knee, double flat, double height) {
-    double m = fabs(x), low = within(m - t * slope, 0.0, knee), high = at_least(m, flat);
-    double saving = 0.5 * ((m - low) * (m - low) - (m - high) * (m - high));
-    return copysign(saving > t * (height - slope * low) ? high : low, x);
-}
-
-/* b |x| up to b, a concave parabola up to a b, then constant. From t = a - 1 on, no minimum is on the parabola. */
+/* b |x| up to b, a concave parabola up to a b, then constant. From t = a - 1 on, no minimum is on the parabola:
+ * the prox jumps from the soft threshold to the identity, at the input where the two tie. */
 PK_SCALAR(scad_prox) {
-    double m = fabs(x), middle = b + (m - b * (1 + t)) * ((a - 1) / (a - 1 - t));
-    double convex = m <= b * (1 + t) ? at_least(m - t * b, 0.0) : at_most(middle, m);
-    return t < a - 1 ? copysign(convex, x) : slope_or_flat(x, t, b, b, a * b, 0.5 * (a + 1) * b * b);
+    double m = fabs(x), soft = at_least(m - t * b, 0.0);
+    double middle = b + (soft - b) * ((a - 1) / (a - 1 - t));
+    double tie = b * (t < a + 1 ? 0.5 * (a + 1 + t) : sqrt(t * (a + 1)));
+    double edge = t < a - 1 ? a * b : tie;
+    return m > edge ? x : copysign((t < a - 1) & (soft > b) ? middle : soft, x);
 }
 PK_VALUE(scad_value) {
     double m = at_most(fabs(x), a * b), over = at_least(m - b, 0.0);
@@ -103,7 +98,10 @@ PK_VALUE(scad_value) {
 }
 
 /* min(|x|, a) */
-PK_SCALAR(capped_prox) { return slope_or_flat(x, t, 1.0, a, a, a); }
+PK_SCALAR(capped_prox) {
+    double tie = t < 2 * a ? a + 0.5 * t : sqrt(2 * t * a);
+    return fabs(x) > tie ? x : x - within(x, -t, t);
+}
 PK_VALUE(capped_value) { return at_most(fabs(x), a); }
 
 /* log(1 + |x| / a). The prox takes b = pk_logsum_threshold(t, a), so it needs one t for all entries. */
@@ -129,10 +127,11 @@ static double pk_logsum_threshold(double t, double a) {
 /* sqrt(|x|). The prox is x r^2, with r the largest root of r^3 - r + c. */
 PK_SCALAR(half_prox) {
     double m = fabs(x), c = 0.5 * t / (m * sqrt(m));
-    /* Newton's method on the root r and, without dividing, on the reciprocal s of the derivative. */
-    double r = 1 - c * (0.5 + c * (0.3 + c * 1.25)), s = 0.5 + c * (0.6 + c * 4.4);
-#pragma GCC unroll 4
-    for (int i = 0; i < 4; i++) {
+    /* Chebyshev interpolants of r and of the reciprocal s of the derivative; then Newton's method on both. */
+    double r = 0.99997 - 0.49486 * c + c * c * (-0.51698 + 0.77154 * c - 4.73512 * (c * c));
+    double s = 0.498 + 0.984 * c + c * c * (-2.329 + 19.866 * c);
+#pragma GCC unroll 2
+    for (int i = 0; i < 2; i++) {
         s *= 2 - s * (3 * r * r - 1);
         r -= s * (r * (r * r - 1) + c);
     }
