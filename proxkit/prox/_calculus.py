@@ -97,6 +97,8 @@ class Translate(_Rule):
     def __call__(self, x: Array) -> float:
         x = as_input(x)
         moved = x - self._shift(x)
+        if x.dtype == np.float32:
+            moved = np.where(x == self._shift(x).astype(np.float32), 0.0, moved)
         value = self.operator(moved)
         if value == math.inf:
             # Adding and removing the shift can round a feasible point out of the domain.

@@ -58,7 +58,8 @@ def _fenchel_equality(trial: Trial, z: Array, p: Array, value: float) -> None:
     miss = abs(value + dual - inner(w, p)) - 4 * error * (norm(p) + trial.error) - 4 * trial.error * norm(z)
     if miss > 0 and miss > trial.value_error(p) + trial.value_error(w, function, error):
         raise Violation(
-            f"conjugate is {dual} at z = {show(w)},\nbut <z, u> - g(u) is {inner(w, p) - value} at u = {show(p)}"
+            f"conjugate is {dual} at z = {show(w)},\n"
+            f"but <z, u> - g(u) is {inner(w, p) - value} at u = {show(p)}"
         )
 
 
@@ -114,7 +115,8 @@ def jacobian(trial: Trial) -> None:
         image = as_output(apply(d.copy()), d, "jacobian")
         if norm(image - slopes[2]) > 4 * noise:
             raise Violation(
-                f"at {show(x)}, along {show(d)},\nit gives {show(image)}, but differences give {show(slopes[2])}"
+                f"at {show(x)}, along {show(d)},\n"
+                f"it gives {show(image)}, but differences give {show(slopes[2])}"
             )
 
 

@@ -122,7 +122,7 @@ class Trial:
 
     @cached_property
     def moderate(self) -> bool:
-        """Whether an absolute tolerance, such as that of ``np.allclose``, means here what its author meant."""
+        """Whether an absolute tolerance, as in ``np.allclose``, means here what its author meant."""
         return 1e-2 <= self.size <= 1e2 and 1e-2 <= self.step <= 1e2
 
     @cached_property

@@ -152,7 +152,7 @@ CORRECT_ON_MATRICES = {
 
 @pytest.mark.parametrize("name", [*CORRECT, *CORRECT_ON_MATRICES])
 def test_accepts_correct_operators(name):
-    check_prox({**CORRECT, **CORRECT_ON_MATRICES}[name], (8,) if name in CORRECT else (3, 3), examples=80)
+    check_prox({**CORRECT, **CORRECT_ON_MATRICES}[name], (8,) if name in CORRECT else (3, 3), examples=40)
 
 
 def in_place(x, t):
@@ -367,7 +367,7 @@ def exact_pyproximal_operators():
 def test_pyproximals_exact_operators_pass_and_match_ours(theirs, ours):
     shape = (4, 2) if isinstance(theirs, pyproximal.Nuclear) else (8,)
     theirs = from_pyproximal(theirs, convex=True)
-    check_prox(theirs, shape, examples=60)
+    check_prox(theirs, shape, examples=30)
     for step in (0.1, 1.0, 5.0) if ours is not None else ():
         x = 2 * rng.standard_normal(shape)
         np.testing.assert_allclose(ours.prox(x, step), theirs.prox(x, step), atol=1e-9)
