@@ -110,7 +110,10 @@ cdef class CappedSimplex(Simplex):
         cdef Py_ssize_t empty, full, last_empty = -1, last_full = -1
         for _ in range(200):
             over = clipped_sum(x, n, origin, shift, self.cap, &empty, &full) - self.total
-            if not fabs(over) > 0 or (empty == last_empty and full == last_full):
+            if not fabs(over) > 0:
+                break
+            if empty == last_empty and full == last_full:
+                shift += over / (n - empty - full)  # what the rounding of a long step left
                 break
             if over > 0:
                 low = shift

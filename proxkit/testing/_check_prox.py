@@ -106,18 +106,19 @@ def check_prox(
         cases = [_as_case(at)]
 
     subjects = {size: Subject(op, size, tol) for size in {case.x.shape for case in cases}}
+    trials = (Trial(subjects[c.x.shape], _finish(subjects[c.x.shape], c), c.step) for c in cases)
     # The laws leave the domain on purpose, where a logarithm or a division may warn.
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        for case in cases:
-            subject = subjects[case.x.shape]
-            trial = Trial(subject, _finish(subject, case), case.step)
-            for name in names:
-                if (error := _attempt(_LAWS[name], trial)) is not None:
-                    if at is None:
-                        trial, error = _shrink(_LAWS[name], trial, error)
-                    cause = None if isinstance(error, Violation) else error
-                    raise AssertionError(_report(name, trial, error)) from cause
+        if (failure := _first_failure(names, trials)) is None:
+            return
+        if failure[0] in ("prox_inequality", "firmly_nonexpansive") and "optimal" in names:
+            # These leave open whether the prox or the trait is wrong. A better point would settle it.
+            failure = _first_failure(["optimal"], trials) or failure
+        name, trial, error = failure
+        if at is None:
+            trial, error = _shrink(_LAWS[name], trial, error)
+    raise AssertionError(_report(name, trial, error)) from None if isinstance(error, Violation) else error
 
 
 def parametrize_with_laws(
@@ -221,6 +222,14 @@ def _attempt(law: _Law, trial: Trial) -> Exception | None:
         law(trial)
     except Exception as error:
         return error
+    return None
+
+
+def _first_failure(names: list[str], trials: Iterator[Trial]) -> tuple[str, Trial, Exception] | None:
+    for trial in trials:
+        for name in names:
+            if (error := _attempt(_LAWS[name], trial)) is not None:
+                return name, trial, error
     return None
 
 

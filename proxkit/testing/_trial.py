@@ -26,7 +26,7 @@ class Violation(Exception):
 def show(value: Any) -> str:
     """An array or number on one line, for a message."""
     text = np.array2string(
-        np.asarray(value), precision=10, separator=", ", threshold=40, max_line_width=10**6
+        np.asarray(value), separator=", ", threshold=40, formatter={"float_kind": lambda v: f"{v + 0.0:.10g}"}
     )
     return " ".join(text.split())
 
