@@ -3,6 +3,7 @@
 import numpy as np
 
 from libc.limits cimport INT_MAX
+from libc.string cimport memcmp, memcpy
 
 
 cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, str name):
@@ -10,9 +11,17 @@ cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, 
     values = np.asarray(values)
     if values.shape != (size,) or (size and values.dtype.kind not in "iu"):
         raise ValueError(f"{name} must be a vector of {size} integers")
-    if not 0 <= bound < INT_MAX or (size and not (values.min() >= 0 and values.max() < bound)):
+    cdef bint fits = 0 <= bound < INT_MAX
+    if size and values.dtype != np.intc:
+        fits = fits and values.min() >= 0 and values.max() < bound
+    cdef int[::1] copy = values.astype(np.intc)
+    cdef Py_ssize_t i
+    cdef unsigned int largest = 0
+    for i in range(size):
+        largest = max(largest, <unsigned int>copy[i])
+    if not fits or (size and largest >= bound):
         raise ValueError(f"{name} must lie between 0 and {bound - 1}")
-    return values.astype(np.intc)
+    return copy
 
 
 cdef class Graph:
@@ -82,19 +91,6 @@ cdef class Graph:
                 count = number_sets(&parent[0], self.n)
         return count, labels
 
-    def level_sets(self, const double[:, ::1] x not None):
-        """The count and the labels of the connected sets of nodes with equal rows of ``x``."""
-        check_rows(x, self.n, "x")
-        cdef unsigned char[::1] equal = np.empty(self.m, np.uint8)
-        cdef Py_ssize_t e, k, d = x.shape[1]
-        with nogil:
-            for e in range(self.m):
-                k = 0
-                while k < d and x[self.heads[e], k] == x[self.tails[e], k]:
-                    k += 1
-                equal[e] = k == d
-        return self.components(np.asarray(equal).view(bool))
-
     def within(self, labels):
         """A mask of the edges whose ends have the same label."""
         cdef int[::1] label = checked_indices(labels, self.n, self.n, "labels")
@@ -142,16 +138,64 @@ cdef class Graph:
         return Graph(rows[3, :found], rows[4, :found], count), rows[2].copy(), np.asarray(sign)
 
 
-def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None):
-    """The sum of the rows of ``values`` for each of ``count`` labels."""
+def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None, const double[:] weights=None):
+    """The sum of the rows of ``values``, times their ``weights`` if given, for each of ``count`` labels."""
+    if weights is not None:
+        check_rows(values, weights.shape[0], "values")
+    cdef double weight
     cdef int[::1] label = checked_indices(labels, values.shape[0], count, "labels")
     result = np.zeros((count, values.shape[1]))
     cdef double[:, ::1] out = result
     cdef Py_ssize_t i, k
     with nogil:
         for i in range(values.shape[0]):
+            weight = 1.0 if weights is None else weights[i]
             for k in range(values.shape[1]):
-                out[label[i], k] += values[i, k]
+                out[label[i], k] += weight * values[i, k]
+    return result
+
+
+def distinct_rows(const double[:, ::1] x not None):
+    """Where each distinct row first occurs, and each row's place among those. Rows are compared bit by bit."""
+    cdef Py_ssize_t i, k, slot, found = 0, n = x.shape[0], d = x.shape[1]
+    cdef Py_ssize_t mask = (1 << (2 * int(n)).bit_length()) - 1
+    cdef Py_ssize_t[::1] table = np.zeros(mask + 1, np.intp)
+    cdef Py_ssize_t[::1] first = np.zeros(n, np.intp), label = np.zeros(n, np.intp)
+    cdef unsigned long long key, bits
+    if d == 0:
+        raise ValueError("x must have a column")
+    with nogil:
+        for i in range(n):
+            key = 0
+            for k in range(d):
+                memcpy(&bits, &x[i, k], sizeof(double))
+                key = (key ^ bits ^ (bits >> 32)) * 0x9E3779B97F4A7C15ULL
+            slot = (key ^ (key >> 32)) & mask
+            while table[slot] and memcmp(&x[first[table[slot] - 1], 0], &x[i, 0], d * sizeof(double)):
+                slot = (slot + 1) & mask
+            if not table[slot]:
+                first[found] = i
+                found += 1
+                table[slot] = found
+            label[i] = table[slot] - 1
+    return np.asarray(first)[:found], np.asarray(label)
+
+
+def extrapolate(const double[:, ::1] old not None, const double[:, ::1] new not None, double reach):
+    """``new + reach * (new - old)``, in one pass."""
+    if old.shape[0] != new.shape[0] or old.shape[1] != new.shape[1]:
+        raise ValueError("old and new must have one shape")
+    result = np.empty((new.shape[0], new.shape[1]))
+    cdef double[:, ::1] out = result
+    cdef Py_ssize_t i, size = result.size
+    if size == 0:
+        return result
+    cdef const double *first = &old[0, 0]
+    cdef const double *second = &new[0, 0]
+    cdef double *third = &out[0, 0]
+    with nogil:
+        for i in range(size):
+            third[i] = second[i] + reach * (second[i] - first[i])
     return result
 
 

@@ -74,76 +74,185 @@ typedef struct {
 /* Rows are padded with zeros to a width for which the sweep is unrolled. */
 static inline ptrdiff_t pk_flow_width(ptrdiff_t d) { return d <= 2 ? d : (d + 3) / 4 * 4; }
 
-PK_FLOWS_INLINE void pk_sweep_edges(const pk_edge *restrict edges, ptrdiff_t m, const ptrdiff_t d, int l1,
-                                    double momentum, const double *restrict mobility, double *x,
-                                    const double *restrict flow, double *restrict other,
-                                    double *restrict ahead) {
-    for (ptrdiff_t e = 0; e < m; e++, flow += d, other += d) {
-        const pk_edge edge = edges[e];
-        double *restrict head = x + edge.head * d, *restrict tail = x + edge.tail * d;
-        double head_mobility = mobility[edge.head], tail_mobility = mobility[edge.tail], squared = 0.0;
+/* What one sweep reads and writes. No edge is a loop. `other` holds the previous flow and receives the next,
+   `scratch` has room for a row, and `mass` has an entry for each of x. */
+typedef struct {
+    ptrdiff_t n, m, width;
+    int l1;
+    pk_edge *edges;
+    double *mass, *mobility, *x, *last_x, *flow, *other, *scratch;
+} pk_part;
+
+static inline void pk_sweep_plain(const pk_part *part, double momentum) {
+    const ptrdiff_t d = part->width;
+    double *ahead = part->scratch;
+    for (ptrdiff_t e = 0; e < part->m; e++) {
+        const pk_edge edge = part->edges[e];
+        double *head = part->x + edge.head * d, *tail = part->x + edge.tail * d;
+        double *flow = part->flow + e * d, *next = part->other + e * d;
         for (ptrdiff_t k = 0; k < d; k++) {
-            ahead[k] = flow[k] + momentum * (flow[k] - other[k]);
-            other[k] = ahead[k] + edge.step * (head[k] - tail[k]);
+            ahead[k] = flow[k] + momentum * (flow[k] - next[k]);
+            next[k] = ahead[k] + edge.step * (head[k] - tail[k]);
         }
-        if (d <= 2) {
-            squared = pk_squared_norm(other, d, 0);
-        } else {
-            double lanes[4] = {0.0, 0.0, 0.0, 0.0};
-            for (ptrdiff_t k = 0; k < d; k += 4) {
-#pragma omp simd
-                for (int lane = 0; lane < 4; lane++) lanes[lane] += other[k + lane] * other[k + lane];
-            }
-            squared = (lanes[0] + lanes[2]) + (lanes[1] + lanes[3]);
-        }
-        if (l1) {
-            pk_into_ball(other, d, edge.capacity, 1);
-        } else if (squared > edge.capacity * edge.capacity) {
-            double scale = edge.capacity / sqrt(squared);
-            for (ptrdiff_t k = 0; k < d; k++) other[k] *= scale;
-        }
+        pk_into_ball(next, d, edge.capacity, part->l1);
         for (ptrdiff_t k = 0; k < d; k++) {
-            double change = other[k] - ahead[k];
-            head[k] -= head_mobility * change;
-            tail[k] += tail_mobility * change;
+            head[k] -= part->mobility[edge.head] * (next[k] - ahead[k]);
+            tail[k] += part->mobility[edge.tail] * (next[k] - ahead[k]);
         }
     }
 }
 
-PK_FLOWS_INLINE double pk_sweep_all(const pk_edge *edges, ptrdiff_t m, ptrdiff_t n, const ptrdiff_t d, int l1,
-                                    double momentum, const double *mass, const double *mobility,
-                                    double *restrict x, double *restrict last_x, const double *flow,
-                                    double *other, double *ahead) {
+/* The same for l2 balls, on rows of `count` vectors. Compilers do not find this form by themselves. The step
+   is first taken as if the edge had room, which is the usual case, and then corrected. */
+#define PK_DEFINE_SWEEP(name, vector, sum)                                                         \
+    PK_FLOWS_INLINE void name(const pk_part *part, double momentum, const ptrdiff_t count) {       \
+        const vector *flow = (const vector *)part->flow;                                           \
+        vector *next = (vector *)part->other, *x = (vector *)part->x;                              \
+        const double *mobility = part->mobility;                                                   \
+        const pk_edge *edge = part->edges, *end = edge + part->m;                                  \
+        for (; edge < end; edge++, flow += count, next += count) {                                 \
+            vector *head = x + edge->head * count, *tail = x + edge->tail * count, squares = {0};  \
+            const double down = mobility[edge->head], up = mobility[edge->tail];                   \
+            const double step = edge->step, capacity = edge->capacity;                             \
+            for (ptrdiff_t k = 0; k < count; k++) {                                                \
+                vector from = head[k], to = tail[k], change = step * (from - to);                  \
+                vector moved = flow[k] + momentum * (flow[k] - next[k]) + change;                  \
+                head[k] = from - down * change, tail[k] = to + up * change, next[k] = moved;       \
+                squares += moved * moved;                                                          \
+            }                                                                                      \
+            if ((sum) > capacity * capacity) {                                                     \
+                const double scale = capacity / sqrt(sum);                                         \
+                for (ptrdiff_t k = 0; k < count; k++) {                                            \
+                    vector change = (scale - 1) * next[k];                                         \
+                    next[k] *= scale, head[k] -= down * change, tail[k] += up * change;            \
+                }                                                                                  \
+            }                                                                                      \
+        }                                                                                          \
+    }
+
+PK_DEFINE_SWEEP(pk_sweep_singles, double, squares)
+#if defined(__GNUC__)
+typedef double pk_pair __attribute__((vector_size(16), aligned(8)));
+typedef double pk_quad __attribute__((vector_size(32), aligned(8)));
+PK_DEFINE_SWEEP(pk_sweep_pairs, pk_pair, squares[0] + squares[1])
+PK_DEFINE_SWEEP(pk_sweep_quads, pk_quad, (squares[0] + squares[2]) + (squares[1] + squares[3]))
+#endif
+
+/* Extrapolate, then take a projected step on each edge in turn, keeping x = start - B' flow / mass.
+   Returns sum(mass |x|^2) / 2, which the ascent lowers. */
+PK_VECTORIZED static double pk_sweep(const pk_part *part, double momentum) {
+    const ptrdiff_t n = part->n, d = part->width;
+    double *restrict last_x = part->last_x, *x = part->x, energy = 0.0;
+#pragma omp simd
     for (ptrdiff_t i = 0; i < n * d; i++) {
         double now = x[i];
         x[i] += momentum * (now - last_x[i]);
         last_x[i] = now;
     }
-    pk_sweep_edges(edges, m, d, l1, momentum, mobility, x, flow, other, ahead);
-    double energy = 0.0;
+    if (d == 1) pk_sweep_singles(part, momentum, 1);
+#if defined(__GNUC__)
+    else if (d == 2 && !part->l1) pk_sweep_pairs(part, momentum, 1);
+    else if (d == 4 && !part->l1) pk_sweep_quads(part, momentum, 1);
+    else if (d == 12 && !part->l1) pk_sweep_quads(part, momentum, 3);
+    else if (!part->l1) pk_sweep_quads(part, momentum, d / 4);
+#endif
+    else pk_sweep_plain(part, momentum);
 #pragma omp simd reduction(+ : energy)
-    for (ptrdiff_t i = 0; i < n; i++) energy += mass[i] * pk_squared_norm(x + i * d, d, 0);
+    for (ptrdiff_t i = 0; i < n * d; i++) energy += part->mass[i] * x[i] * x[i];
     return energy / 2;
 }
 
-/* Extrapolate, then take a projected step on each edge in turn, keeping x = start - B' flow / mass.
-   `other` holds the previous flow and receives the next. No edge may be a loop, and `scratch` has d entries.
-   Returns sum(mass |x|^2) / 2, which the ascent lowers. */
-PK_VECTORIZED static double pk_sweep(const pk_edge *edges, ptrdiff_t m, ptrdiff_t n, ptrdiff_t d, int l1,
-                                     double momentum, const double *mass, const double *mobility, double *x,
-                                     double *last_x, const double *flow, double *other, double *scratch) {
-#define PK_SWEEP_CASE(D)                                                                                  \
-    if (d == D && !l1) {                                                                                  \
-        double ahead[D];                                                                                  \
-        return pk_sweep_all(edges, m, n, D, 0, momentum, mass, mobility, x, last_x, flow, other, ahead);  \
+/* |a - b|^2, or |a|^2 if b is NULL. */
+PK_FLOWS_INLINE double pk_squared_distance(const double *a, const double *b, ptrdiff_t d) {
+    ptrdiff_t k = 0;
+    double sum = 0.0;
+#if defined(__GNUC__)
+    pk_pair sums = {0};
+    for (; k + 2 <= d; k += 2) {
+        pk_pair step = b ? *(const pk_pair *)(a + k) - *(const pk_pair *)(b + k) : *(const pk_pair *)(a + k);
+        sums += step * step;
     }
-    PK_SWEEP_CASE(1)
-    PK_SWEEP_CASE(2)
-    PK_SWEEP_CASE(4)
-    PK_SWEEP_CASE(8)
-    PK_SWEEP_CASE(12)
-#undef PK_SWEEP_CASE
-    return pk_sweep_all(edges, m, n, d, l1, momentum, mass, mobility, x, last_x, flow, other, scratch);
+    sum = sums[0] + sums[1];
+#endif
+    for (; k < d; k++) sum += b ? (a[k] - b[k]) * (a[k] - b[k]) : a[k] * a[k];
+    return sum;
+}
+
+PK_FLOWS_INLINE void pk_prefetch_row(const double *row, ptrdiff_t d) {
+#if defined(__GNUC__)
+    __builtin_prefetch(row);
+    if (d > 4) __builtin_prefetch(row + d - 1);
+#endif
+}
+
+/* A call of memcpy would cost more than a short row does. */
+PK_FLOWS_INLINE void pk_copy_row(double *out, const double *row, ptrdiff_t d) {
+    ptrdiff_t k = 0;
+#if defined(__GNUC__)
+    for (; k + 2 <= d; k += 2) *(pk_pair *)(out + k) = *(const pk_pair *)(row + k);
+#endif
+    for (; k < d; k++) out[k] = row[k];
+}
+
+/* from -= row and to += row, for different rows. */
+PK_FLOWS_INLINE void pk_send(const double *row, double *from, double *to, ptrdiff_t d) {
+    ptrdiff_t k = 0;
+#if defined(__GNUC__)
+    for (; k + 4 <= d; k += 4) {
+        pk_quad amount = *(const pk_quad *)(row + k);
+        *(pk_quad *)(from + k) -= amount, *(pk_quad *)(to + k) += amount;
+    }
+    if (k + 2 <= d) {
+        pk_pair amount = *(const pk_pair *)(row + k);
+        *(pk_pair *)(from + k) -= amount, *(pk_pair *)(to + k) += amount;
+        k += 2;
+    }
+#endif
+    for (; k < d; k++) from[k] -= row[k], to[k] += row[k];
+}
+
+/* Bring each flow within lam * weights, and subtract B' flow from x. */
+PK_FLOWS_INLINE void pk_drain_rows(const int *heads, const int *tails, ptrdiff_t m, const ptrdiff_t d,
+                                   const double *weights, double lam, int l1, double *flow, double *x) {
+    for (ptrdiff_t e = 0; e < m; e++, flow += d) {
+        double capacity = lam * weights[e];
+        if (l1 || pk_squared_distance(flow, NULL, d) > capacity * capacity)
+            pk_into_ball(flow, d, capacity, l1);
+        pk_send(flow, x + heads[e] * d, x + tails[e] * d, d);
+    }
+}
+
+PK_VECTORIZED static void pk_drain(const int *heads, const int *tails, ptrdiff_t m, ptrdiff_t d,
+                                   const double *weights, double lam, int l1, double *flow, double *x) {
+    if (d == 2) pk_drain_rows(heads, tails, m, 2, weights, lam, l1, flow, x);
+    else pk_drain_rows(heads, tails, m, d, weights, lam, l1, flow, x);
+}
+
+/* Add B' flow to pull. The sums are the penalty, its excess over <flow, Bx>, and the infeasible edges. */
+PK_FLOWS_INLINE void pk_measure_rows(const int *heads, const int *tails, ptrdiff_t m, const ptrdiff_t d,
+                                     const double *weights, double lam, const double *x, const double *flow,
+                                     double *pull, double *sums) {
+    double penalty = 0.0, slack = 0.0;
+    ptrdiff_t infeasible = 0;
+    for (ptrdiff_t e = 0; e < m; e++, flow += d) {
+        const double *head = x + heads[e] * d, *tail = x + tails[e] * d, capacity = lam * weights[e];
+        double squared = pk_squared_distance(head, tail, d);
+        if (squared != 0) {
+            double along = 0.0;
+            for (ptrdiff_t k = 0; k < d; k++) along += (head[k] - tail[k]) * flow[k];
+            penalty += capacity * sqrt(squared), slack += capacity * sqrt(squared) - along;
+        }
+        infeasible += !(pk_squared_distance(flow, NULL, d) <= capacity * capacity * (1 + 2e-13));
+        pk_send(flow, pull + tails[e] * d, pull + heads[e] * d, d);
+    }
+    sums[0] = penalty, sums[1] = slack, sums[2] = infeasible;
+}
+
+PK_VECTORIZED static void pk_measure(const int *heads, const int *tails, ptrdiff_t m, ptrdiff_t d,
+                                     const double *weights, double lam, const double *x, const double *flow,
+                                     double *pull, double *sums) {
+    if (d == 2) pk_measure_rows(heads, tails, m, 2, weights, lam, x, flow, pull, sums);
+    else pk_measure_rows(heads, tails, m, d, weights, lam, x, flow, pull, sums);
 }
 
 #endif

@@ -32,3 +32,6 @@ def recover(
     care: float,
     limit: int,
 ) -> tuple[float, NDArray[Any], bool]: ...
+def measure(
+    graph: Graph, weights: NDArray[Any], lam: float, x: NDArray[Any], flow: NDArray[Any]
+) -> tuple[float, float, NDArray[Any], int]: ...

@@ -8,11 +8,9 @@ import numpy as np
 
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
-from proxkit_cy.edges cimport (
-    Graph, check_rows, checked_indices, number_sets, pk_into_ball, pk_squared_norm, unite,
-)
+from proxkit_cy.edges cimport Graph, check_rows, checked_indices, number_sets, pk_squared_norm, unite
 
 
 cdef extern from "flows.h" nogil:
@@ -20,16 +18,34 @@ cdef extern from "flows.h" nogil:
         int head, tail
         double capacity, step
 
+    ctypedef struct pk_part:
+        Py_ssize_t n, m, width
+        int l1
+        pk_edge *edges
+        double *mass
+        double *mobility
+        double *x
+        double *last_x
+        double *flow
+        double *other
+        double *scratch
+
     Py_ssize_t pk_flow_width(Py_ssize_t d)
-    double pk_sweep(const pk_edge *edges, Py_ssize_t m, Py_ssize_t n, Py_ssize_t d, int l1, double momentum,
-                    const double *mass, const double *mobility, double *x, double *last_x, const double *flow,
-                    double *other, double *scratch)
+    void pk_copy_row(double *out, const double *row, Py_ssize_t d)
+    void pk_prefetch_row(const double *row, Py_ssize_t d)
+    double pk_sweep(const pk_part *part, double momentum)
+    void pk_drain(const int *heads, const int *tails, Py_ssize_t m, Py_ssize_t d, const double *weights,
+                  double lam, int l1, double *flow, double *x)
+    void pk_measure(const int *heads, const int *tails, Py_ssize_t m, Py_ssize_t d, const double *weights,
+                    double lam, const double *x, const double *flow, double *pull, double *sums)
 
 
 # With momentum, a full coordinate step overshoots.
-cdef double DAMPING = 0.7
+cdef double DAMPING = 0.8
 # Edges are taken from this many places in turn, so that one step does not wait for the last.
 cdef Py_ssize_t LANES = 16
+# Rows are fetched this many edges before they are needed.
+cdef Py_ssize_t AHEAD = 12
 cdef Py_ssize_t WORK_BETWEEN_SIGNALS = 10_000_000
 
 
@@ -43,6 +59,7 @@ cdef class Sweeper:
     cdef int *origin
     cdef int *piece
     cdef double *mass
+    cdef double *entry_mass
     cdef double *mobility
     cdef double *piece_mass
     cdef double *x
@@ -54,7 +71,7 @@ cdef class Sweeper:
     cdef list blocks
 
     cdef void *allocate(self, Py_ssize_t count, Py_ssize_t size) except NULL:
-        cdef unsigned char[::1] block = np.empty(count * size + 64, np.uint8)
+        cdef unsigned char[::1] block = np.zeros(count * size + 64, np.uint8)
         self.blocks.append(block)
         return &block[0] + (64 - <size_t>&block[0] % 64) % 64
 
@@ -69,44 +86,54 @@ cdef class Sweeper:
         self.x = <double *>self.allocate(3 * n + 1, row)
         self.last_x, self.piece_x = self.x + n * self.width, self.x + 2 * n * self.width
         self.scratch = self.x + 3 * n * self.width
+        self.entry_mass = <double *>self.allocate(n, row)
         self.flow, self.other = <double *>self.allocate(m, row), <double *>self.allocate(m, row)
         return 0
 
     cdef void load_node(self, Py_ssize_t i, double mass, const double *x) noexcept nogil:
+        cdef Py_ssize_t k
         self.mass[i], self.mobility[i] = mass, 1 / mass
-        copy_row(self.x + i * self.width, x, self.d, self.width)
+        for k in range(self.d):
+            self.entry_mass[i * self.width + k] = mass
+        pk_copy_row(self.x + i * self.width, x, self.d)
 
     cdef void load_edges(self, Graph graph, const int *chosen, Py_ssize_t count, const int *local,
                          const double *weights, double lam, const double *flow) noexcept nogil:
         """Follows the nodes. ``local`` gives each node's place here."""
-        cdef Py_ssize_t length = (count + LANES - 1) // LANES, start, t, e, at = 0
+        cdef Py_ssize_t lanes = min(LANES, count), t = 0, e, at, lane, d = self.d, width = self.width
+        cdef const int *heads = &graph.heads[0]
+        cdef const int *tails = &graph.tails[0]
         cdef pk_edge *edge
-        for start in range(length):
-            t = start
-            while t < count:
+        for lane in range(lanes):
+            at = lane
+            while at < count:
+                e = chosen[min(t + AHEAD, count - 1)]
+                pk_prefetch_row(flow + e * d, d)
+                pk_prefetch_row(weights + e, 1)
                 e, edge = chosen[t], self.edges + at
-                edge.head, edge.tail = local[graph.heads[e]], local[graph.tails[e]]
+                edge.head, edge.tail = local[heads[e]], local[tails[e]]
                 edge.capacity = lam * weights[e]
                 edge.step = DAMPING / (self.mobility[edge.head] + self.mobility[edge.tail])
                 self.origin[at] = e
-                copy_row(self.flow + at * self.width, flow + e * self.d, self.d, self.width)
-                at += 1
-                t += length
+                pk_copy_row(self.flow + at * width, flow + e * d, d)
+                at += lanes
+                t += 1
+        # The first sweep has no momentum, so the previous point need only be finite.
         self.m, self.streak, self.energy = count, 0, INFINITY
-        memcpy(self.other, self.flow, count * self.width * sizeof(double))
-        memcpy(self.last_x, self.x, self.n * self.width * sizeof(double))
 
     cdef void store_flow(self, double *flow) noexcept nogil:
-        cdef Py_ssize_t e
-        for e in range(self.m):
-            copy_row(flow + self.origin[e] * self.d, self.flow + e * self.width, self.d, self.d)
+        cdef Py_ssize_t e, m = self.m, d = self.d, width = self.width
+        for e in range(m):
+            pk_prefetch_row(flow + self.origin[min(e + AHEAD, m - 1)] * d, d)
+            pk_copy_row(flow + self.origin[e] * d, self.flow + e * width, d)
 
     cdef int sweep(self) except -1 nogil:
         """One sweep. The momentum restarts whenever the energy rises."""
-        cdef double energy = pk_sweep(
-            self.edges, self.m, self.n, self.width, self.l1, self.streak / (self.streak + 3.0), self.mass,
-            self.mobility, self.x, self.last_x, self.flow, self.other, self.scratch,
+        cdef pk_part part = pk_part(
+            self.n, self.m, self.width, self.l1, self.edges, self.entry_mass, self.mobility, self.x,
+            self.last_x, self.flow, self.other, self.scratch,
         )
+        cdef double energy = pk_sweep(&part, self.streak / (self.streak + 1.0))
         self.flow, self.other = self.other, self.flow
         self.streak = self.streak + 1 if energy <= self.energy else 0
         self.energy = energy
@@ -174,14 +201,14 @@ cdef class Ascent(Sweeper):
                   const double[::1] mass not None, centre, flow):
         self.centre = np.array(centre, np.float64, order="C")
         cdef double[:, ::1] z = np.array(flow, np.float64, order="C")
-        check_sizes(graph, weights, mass, self.centre, z)
+        check_sizes(graph, weights.shape[0], mass.shape[0], self.centre, z)
         cdef double[:, ::1] x = np.asarray(self.centre) * np.asarray(mass)[:, None]
         cdef int[::1] identity = np.arange(max(graph.n, graph.m), dtype=np.intc)
         cdef Py_ssize_t i, k, d = x.shape[1]
         self.reserve(graph.n, graph.m, d, l1)
         self.n = graph.n
         with nogil:
-            drain(graph, &weights[0], lam, l1, &z[0, 0], &x[0, 0], d)
+            pk_drain(&graph.heads[0], &graph.tails[0], graph.m, d, &weights[0], lam, l1, &z[0, 0], &x[0, 0])
             for i in range(graph.n):
                 for k in range(d):
                     x[i, k] /= mass[i]
@@ -202,7 +229,7 @@ cdef class Ascent(Sweeper):
                     break
         self.find_pieces()
         for i in range(self.n):
-            copy_row(&x[i, 0], self.piece_x + self.piece[i] * self.width, self.d, self.d)
+            pk_copy_row(&x[i, 0], self.piece_x + self.piece[i] * self.width, self.d)
         self.store_flow(&flow[0, 0])
         return count, np.asarray(x), np.asarray(flow)
 
@@ -245,7 +272,7 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     Returns that sum, a mask of the edges where clusters split, and whether a cluster ran out of sweeps.
     """
     cdef double[:, ::1] x = np.array(demand, np.float64, order="C")
-    check_sizes(graph, weights, mass, x, flow)
+    check_sizes(graph, weights.shape[0], mass.shape[0], x, flow)
     cdef int[::1] label = checked_indices(labels, graph.n, graph.n, "labels")
     cdef Py_ssize_t count = np.max(label) + 1, d = x.shape[1], c, t, i, e
     cdef int[::1] node_start = np.zeros(count + 2, np.intc), edge_start = np.zeros(count + 2, np.intc)
@@ -255,7 +282,7 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     cdef double[::1] energy = np.zeros(count)
     cdef double[:, ::1] totals = np.zeros((count, d + 1))
     with nogil:
-        drain(graph, &weights[0], lam, l1, &flow[0, 0], &x[0, 0], d)
+        pk_drain(&graph.heads[0], &graph.tails[0], graph.m, d, &weights[0], lam, l1, &flow[0, 0], &x[0, 0])
         centre_clusters(x, mass, label, totals, energy)
     cdef double total = np.sum(energy)
     if not total > budget:
@@ -303,45 +330,32 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     return np.sum(energy), np.asarray(cut).view(bool), exhausted
 
 
-cdef int check_sizes(Graph graph, const double[::1] weights, const double[::1] mass, const double[:, ::1] x,
+def measure(Graph graph not None, const double[:] weights not None, double lam, const double[:, ::1] x not None,
+            const double[:, ::1] flow not None):
+    """What a certificate needs under the l2 norm, in one pass over the edges.
+
+    Returns ``lam * sum(weights |Bx|)``, that minus ``<flow, Bx>``, ``B' flow``, and the number of edges whose
+    flow exceeds its capacity by more than rounding error.
+    """
+    check_sizes(graph, weights.shape[0], graph.n, x, flow)
+    cdef const double[::1] packed = np.ascontiguousarray(weights)
+    cdef double[:, ::1] pull = np.zeros((graph.n, x.shape[1]))
+    cdef double[3] sums
+    with nogil:
+        pk_measure(&graph.heads[0], &graph.tails[0], graph.m, x.shape[1], &packed[0], lam, &x[0, 0],
+                   &flow[0, 0], &pull[0, 0], sums)
+    return sums[0], sums[1], np.asarray(pull), int(sums[2])
+
+
+cdef int check_sizes(Graph graph, Py_ssize_t n_weights, Py_ssize_t n_masses, const double[:, ::1] x,
                      const double[:, ::1] flow) except -1:
     check_rows(x, graph.n, "the nodes' array")
     check_rows(flow, graph.m, "flow")
-    if weights.shape[0] != graph.m or mass.shape[0] != graph.n or flow.shape[1] != x.shape[1]:
+    if n_weights != graph.m or n_masses != graph.n or flow.shape[1] != x.shape[1]:
         raise ValueError("weights, mass and flow must match the graph and the nodes' array")
     if not (graph.m and x.shape[1]):
         raise ValueError("there must be at least one edge and one column")
     return 0
-
-
-cdef inline void copy_row(double *out, const double *row, Py_ssize_t d, Py_ssize_t width) noexcept nogil:
-    cdef Py_ssize_t k
-    if width == 2:
-        out[0], out[1] = row[0], row[1]
-    else:
-        for k in range(width):
-            out[k] = row[k] if k < d else 0.0
-
-
-cdef void drain(Graph graph, const double *weights, double lam, bint l1, double *flow, double *x,
-                Py_ssize_t d) noexcept nogil:
-    """Make ``flow`` feasible and subtract ``B' flow`` from ``x``."""
-    cdef Py_ssize_t e
-    if d == 2 and not l1:
-        for e in range(graph.m):
-            send(flow + e * 2, lam * weights[e], False, x + graph.heads[e] * d, x + graph.tails[e] * d, 2)
-    else:
-        for e in range(graph.m):
-            send(flow + e * d, lam * weights[e], l1, x + graph.heads[e] * d, x + graph.tails[e] * d, d)
-
-
-cdef inline void send(double *flow, double capacity, bint l1, double *head, double *tail,
-                      Py_ssize_t d) noexcept nogil:
-    cdef Py_ssize_t k
-    pk_into_ball(flow, d, capacity, l1)
-    for k in range(d):
-        head[k] -= flow[k]
-        tail[k] += flow[k]
 
 
 cdef void centre_clusters(double[:, ::1] x, const double[::1] mass, int[::1] label, double[:, ::1] totals,

@@ -13,7 +13,9 @@ from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import MAX_ITER, TOL, describe_failure, first_state, make_driver
 from proxkit.api._stored import PathStore
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
+from proxkit.core._numeric import as_rows
 from proxkit.core._validation import as_number, as_weights
+from proxkit_cy.edges import extrapolate
 
 
 def solve_path(
@@ -87,8 +89,8 @@ def _extrapolated(problem: Problem, state: State, recent: list[Result]) -> State
     before, last = recent
     # A long reach would magnify the two points' own errors.
     reach = min((problem.lam - last.lam) / (last.lam - before.lam), 2.0)
-    x, dual = last.x - before.x, last.dual - before.dual
-    for change, base in ((x, last.x), (dual, last.dual)):
-        change *= reach
-        change += base
+    x, dual = (
+        extrapolate(as_rows(old), as_rows(new), reach).reshape(new.shape)
+        for old, new in ((before.x, last.x), (before.dual, last.dual))
+    )
     return replace(state, x=x, dual=dual)

@@ -11,9 +11,10 @@ import numpy as np
 from proxkit.core import Array, Problem, Result
 from proxkit.core._numeric import as_rows
 from proxkit.linops._network import problem_graph
+from proxkit_cy.edges import distinct_rows
 
 # Once a path holds this many bytes of arrays that do not compress, the rest go to a temporary file.
-_IN_MEMORY = 1 << 27
+_IN_MEMORY = 1 << 28
 
 
 class Clustered(NamedTuple):
@@ -66,20 +67,18 @@ class PathStore:
     """Compacts the results of one path on a graph. Its file goes away with the last of them."""
 
     def __init__(self, problem: Problem) -> None:
-        self._graph = problem_graph(problem)
+        self._fuses = problem_graph(problem) is not None
         self._held = 0
         self._file: IO[bytes] | None = None
         self._lock = threading.Lock()
 
     def keep(self, result: Result) -> Result:
         """``result``, in less memory."""
-        if self._graph is None:
+        if not self._fuses:
             return result
-        count, labels = self._graph.level_sets(as_rows(result.x))
-        if 2 * count <= len(labels):
-            centroids = np.empty((count, *result.x.shape[1:]))
-            centroids[labels] = result.x
-            x: Any = Clustered(labels.astype(np.min_scalar_type(count)), centroids)
+        first, labels = distinct_rows(as_rows(result.x))
+        if 2 * len(first) <= len(labels):
+            x: Any = Clustered(labels.astype(np.min_scalar_type(len(first))), result.x[first])
         else:
             x = self._whole(result.x)
         return StoredResult(**{**vars(result), "x": x, "dual": self._whole(result.dual)})

@@ -1,6 +1,5 @@
 """Edge weights for convex clustering."""
 
-import os
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from proxkit.cluster._graphs import neighbor_graph
 from proxkit.cluster._rows import check_count, groups
+from proxkit.core._memory import require_memory
 from proxkit.core._numeric import row_norms
 from proxkit.core._types import Array
 from proxkit.core._validation import as_array, as_matrix, as_number
@@ -92,20 +92,13 @@ def weighted_edges(weights: Any, n: int) -> tuple[Array, Array]:
 
 
 def _check_size(n: int, d: int, k: int) -> None:
-    """Refuse a graph whose solution could not fit in half of this machine's memory."""
     edges = min(n * k, n * (n - 1) // 2)
-    # A solve holds about eight arrays with a row for each edge, beside the graph itself.
-    needed = edges * (64 * d + 100)
-    try:
-        room = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2
-    except (AttributeError, OSError, ValueError):
-        room = 8e9
-    if needed > room:
-        raise ValueError(
-            f"n_neighbors={k} on {n:,} samples of {d} features gives up to {edges:,} edges, which need about "
-            f"{needed / 1e9:,.0f} GB of memory where {room / 1e9:.0f} GB may be used; lower n_neighbors "
-            "(10 is usual) or the number of features"
-        )
+    # A path holds about ten arrays with a row for each edge, beside the graph itself.
+    require_memory(
+        edges * (80 * d + 150),
+        f"n_neighbors={k} on {n:,} samples of {d} features gives up to {edges:,} edges, which",
+        "Lower n_neighbors (10 is usual) or the number of features",
+    )
 
 
 def _bridges(points: Array, links: sparse.csr_array) -> sparse.csr_array:

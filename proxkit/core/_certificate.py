@@ -171,37 +171,17 @@ def _relative_residual(problem: Problem, residual: float, steepness: float, obje
 
 def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None) -> Certificate:
     value, gradient = problem.smooth.value_and_gradient(x)
-    y = problem.apply(x)
-    penalty = problem.penalty_value(y)
     scale, size = max(problem._gradient_scale(), norm(gradient)), norm(x)
     if not math.isfinite(value + scale + size):
         return Certificate(math.nan, None, math.inf, math.inf, dual, gradient)
 
-    exact = problem.convex and math.isfinite(penalty)
-    distance = 0.0
-    feasible = _shrink_dual(problem, dual) if exact else None
-    if exact and problem.lam and (feasible is None or feasible[0] < 1 - 1e-12):
-        # Shrinking would spoil every row for the sake of one with a tiny weight, so project instead.
-        nearest = problem.penalty.prox_conjugate(dual / problem.lam, 1e-200)
-        if nearest is not None and (mended := _shrink_dual(problem, problem.lam * nearest)) is not None:
-            dual, feasible = problem.lam * nearest, mended
-    if feasible is not None:
-        shrink, conjugate = feasible
-        dual = dual if shrink == 1 else shrink * dual
-        slack = penalty + conjugate - inner(dual, y)
+    # A map may offer to measure a penalty that it knows in a single pass.
+    measure = getattr(problem.operator, "_measure", None)
+    if measure is not None and problem.convex and (measured := measure(problem, x, dual)) is not None:
+        (penalty, slack, pull), exact, distance = measured, True, 0.0
     else:
-        # A prox step gives a point and a subgradient there, hence the conjugate's value.
-        step = _test_step(problem, norm(y), norm(dual) or scale, step)
-        landed = problem.prox(y + step * dual, step)
-        dual = dual + (y - landed) / step
-        at_landed = problem.penalty_value(landed)
-        if not math.isfinite(penalty):
-            penalty = at_landed  # Bx meets a constraint only in the limit
-        slack = abs(penalty - at_landed - inner(dual, y - landed)) if problem.convex else 0.0
-        if not exact and problem.operator is not None:
-            distance = ratio(norm(y - landed), max(norm(y), 1e-3 * problem.operator.norm * size))
-
-    pull = problem.adjoint(dual)
+        dual, penalty, slack, exact, distance = _measure_penalty(problem, x, dual, scale, step)
+        pull = problem.adjoint(dual)
     magnitude = abs(value) + abs(penalty)
     if magnitude < _NEARLY_ZERO * scale * size:
         magnitude = max(magnitude, _NEARLY_ZERO * min(scale * size, _typical_penalty(problem, size)))
@@ -211,6 +191,37 @@ def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None)
     kkt = max(imbalance, ratio(max(slack, 0.0), magnitude), distance)
     gap = problem.smooth.conjugate_gap(x, -pull) if exact else None
     return _conclude(value + penalty, None if gap is None else gap + slack, kkt, scale * size, dual, gradient)
+
+
+def _measure_penalty(
+    problem: Problem, x: Array, dual: Array, scale: float, step: float | None
+) -> tuple[Array, float, float, bool, float]:
+    """A feasible dual, the penalty, its share of the gap, whether that is a bound, and the infeasibility."""
+    y = problem.apply(x)
+    penalty = problem.penalty_value(y)
+    exact = problem.convex and math.isfinite(penalty)
+    feasible = _shrink_dual(problem, dual) if exact else None
+    if exact and problem.lam and (feasible is None or feasible[0] < 1 - 1e-12):
+        # Shrinking would spoil every row for the sake of one with a tiny weight, so project instead.
+        nearest = problem.penalty.prox_conjugate(dual / problem.lam, 1e-200)
+        if nearest is not None and (mended := _shrink_dual(problem, problem.lam * nearest)) is not None:
+            dual, feasible = problem.lam * nearest, mended
+    if feasible is not None:
+        shrink, conjugate = feasible
+        dual = dual if shrink == 1 else shrink * dual
+        return dual, penalty, penalty + conjugate - inner(dual, y), True, 0.0
+
+    # A prox step gives a point and a subgradient there, hence the conjugate's value.
+    step = _test_step(problem, norm(y), norm(dual) or scale, step)
+    landed = problem.prox(y + step * dual, step)
+    dual = dual + (y - landed) / step if problem.lam else np.zeros_like(dual)
+    at_landed, distance = problem.penalty_value(landed), 0.0
+    if not math.isfinite(penalty):
+        penalty = at_landed  # Bx meets a constraint only in the limit
+    slack = abs(penalty - at_landed - inner(dual, y - landed)) if problem.convex else 0.0
+    if not exact and problem.operator is not None:
+        distance = ratio(norm(y - landed), max(norm(y), 1e-3 * problem.operator.norm * norm(x)))
+    return dual, penalty, slack, exact, distance
 
 
 def _typical_penalty(problem: Problem, size: float) -> float:

@@ -80,7 +80,8 @@ class Contraction(Reduction):
         return np.flatnonzero(np.diff(np.maximum.accumulate(self.labels), prepend=-1) == 0)
 
     def coordinates(self, x: Array) -> Array:
-        return self.basis.adjoint(by_row(self._mass, x) * x) / by_row(self.mass, x)
+        sums = group_sums(self.labels, self.size, as_rows(x), self._mass)
+        return (sums / self.mass[:, None]).reshape(self.size, *x.shape[1:])
 
     def unbalanced(self, force: Array) -> Array:
         return by_row(self._mass, force) * self.basis.apply(

@@ -26,7 +26,7 @@ class Reduced:
         The rows that the reduced problem lacks: ``zero`` and those that follow from it.
     """
 
-    def __init__(self, problem: Problem, zero: Array) -> None:
+    def __init__(self, problem: Problem, zero: Array, clusters: tuple[int, Array] | None = None) -> None:
         self._full, self.zero = problem, whole_groups(problem, zero)
         self.space: Reduction
         if (graph := problem_graph(problem)) is None:
@@ -34,7 +34,7 @@ class Reduced:
         else:
             distance = distance_form(problem)
             mass = np.ones(graph.n) if distance is None else distance[1]
-            self.space = Contraction(graph, *graph.components(self.zero), mass)
+            self.space = Contraction(graph, *(clusters or graph.components(self.zero)), mass)
         self.held = whole_groups(problem, self.space.vanishing)
         self.keep = np.flatnonzero(~self.held)
         # The reduced row of each kept one, and its share of that row's dual.
@@ -98,12 +98,16 @@ class Reduced:
         """The reduction that also holds the reduced rows ``fused`` at zero."""
         zero = self.held.copy()
         zero[self.keep] = fused[self._row]
+        if isinstance(self.space, Contraction) and (graph := problem_graph(self._problem)) is not None:
+            # The small graph's components give the new clusters without a search of the large one.
+            count, labels = graph.components(whole_groups(self._problem, fused))
+            return Reduced(self._full, zero, (count, labels[self.space.labels]))
         return Reduced(self._full, zero)
 
     def _gather(self, dual: Array) -> Array:
         shape = self._problem.dual_shape
-        rows = as_rows(dual).take(self.keep, axis=0) * self._sign[:, None]
-        return group_sums(self._row, shape[0], rows).reshape(shape)
+        rows = as_rows(dual).take(self.keep, axis=0)
+        return group_sums(self._row, shape[0], rows, self._sign).reshape(shape)
 
 
 def operator_rows(problem: Problem) -> Matrix:

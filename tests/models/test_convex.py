@@ -138,7 +138,7 @@ def test_bad_parameters(options, message):
 
 
 def test_all_pairs_at_large_n_are_refused():
-    with pytest.raises(ValueError, match=r"edges, which need about .* GB.*lower n_neighbors"):
+    with pytest.raises(ValueError, match=r"edges, which would need about .* GB.*Lower n_neighbors"):
         pk.ConvexClustering(2, n_neighbors=10**6).fit(np.zeros((10**6, 1)))
     assert pk.ConvexClustering(lam=0.1, n_neighbors=100).fit(blobs()).weights_.nnz == 36 * 35
 
