@@ -13,7 +13,7 @@ from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import MAX_ITER, TOL, describe_failure, first_state, make_driver
 from proxkit.api._stored import PathStore
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
-from proxkit.core._numeric import as_rows
+from proxkit.core._numeric import as_rows, norm
 from proxkit.core._validation import as_number, as_weights
 from proxkit_cy.edges import extrapolate
 
@@ -87,6 +87,8 @@ def _extrapolated(problem: Problem, state: State, recent: list[Result]) -> State
     if problem.operator is None or not problem.convex or len(recent) < 2 or recent[0].lam == recent[1].lam:
         return state
     before, last = recent
+    if norm(last.x - before.x) <= 1e-7 * norm(last.x):
+        return state  # what still changes in the dual is a circulation, which would only grow
     # A long reach would magnify the two points' own errors.
     reach = min((problem.lam - last.lam) / (last.lam - before.lam), 2.0)
     x, dual = (

@@ -23,7 +23,7 @@ def lam_grid(X: Array, edges: Array, weights: Array) -> Array:
     meeting = row_norms(X[edges[:, 0]] - X[edges[:, 1]]) / degrees[edges].sum(axis=1)
     if not meeting.any():
         return np.zeros(1)
-    low = float(np.quantile(meeting[meeting > 0], 0.01))
+    low = 0.9 * float(np.quantile(meeting[meeting > 0], 0.01))
     # The strongest spanning tree can carry every point to its component's mean at this lam.
     tree = minimum_spanning_tree(sparse.csr_array((-weights, tuple(edges.T)), shape=(len(X),) * 2))
     high = min(float(np.abs(X - X.mean(axis=0)).sum()) / float(-tree.data.max()), 1e100 * low)

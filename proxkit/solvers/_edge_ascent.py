@@ -42,7 +42,9 @@ class EdgeAscent(Solver):
             *(net.centre - offset, flow.reshape(net.graph.m, -1)),
         )
         sweeps = min(max(_WORK // flow.size, 20), 1000)
-        while True:
-            count, x, flow = ascent.run(sweeps, 0.9 * tol)
+        left = start.max_iter
+        while left > 0:
+            count, x, flow = ascent.run(min(sweeps, left), 0.9 * tol)
+            left -= count
             x = (x + offset).reshape(problem.shape)
             yield State(x, flow.reshape(problem.dual_shape), problem.apply(x), n_iter=count)

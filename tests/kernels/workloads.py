@@ -72,6 +72,7 @@ def use_convex_clustering():
         for solver in ("auto", "ssnal", "ama"):
             for sieve in ("adaptive", "enhanced"):
                 pk.solve(problem, solver=solver, sieve=sieve, max_iter=5)
+        pk.solve_path(problem, [0.1, 0.2, 0.3], sieve="enhanced")
 
 
 def use_support_regularized_graph():

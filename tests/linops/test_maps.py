@@ -61,7 +61,7 @@ def awkward_matrices():
     yield from (differences(80, order) for order in (2, 3))
 
 
-@pytest.mark.parametrize("matrix", awkward_matrices())
+@pytest.mark.parametrize("matrix", list(awkward_matrices()))
 @pytest.mark.parametrize("share", [0.1, 0.4, 0.9, 1])
 def test_null_space_matches_the_svd(matrix, share):
     rows = matrix[np.random.default_rng(1).random(len(matrix)) < share]
