@@ -3,6 +3,7 @@ from typing import Any
 from numpy.typing import NDArray
 
 from proxkit_cy.dictionary import Dictionary
+from proxkit_cy.dual_newton import DualNewton
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.quadratic import SmallSolver
 
@@ -27,5 +28,5 @@ class Coder:
         max_iter: int,
     ) -> None: ...
     def code(
-        self, targets: _Array | None, own: _Array, stop: _Array
+        self, targets: _Array | None, own: _Array, stop: _Array, start: DualNewton | None = ...
     ) -> tuple[_Array, _Array, _Array, _Array]: ...

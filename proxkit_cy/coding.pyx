@@ -9,6 +9,7 @@ from libc.math cimport INFINITY, NAN, copysign, fabs, isnan, sqrt
 from libc.stdlib cimport calloc, free, qsort, realloc
 
 from proxkit_cy.dictionary cimport Dictionary, Point, Side
+from proxkit_cy.dual_newton cimport DualNewton
 from proxkit_cy.kernel cimport Kernel
 from proxkit_cy.quadratic cimport Quadratic, Scratch, SmallSolver
 from proxkit_cy.vector cimport dot, soft
@@ -160,10 +161,11 @@ cdef class Coder:
         self.reduced.dictionary, self.reduced.memory, self.reduced.lam = dictionary, Scratch(), lam
 
     def code(self, const double[:, ::1] targets, const Py_ssize_t[::1] own not None,
-             const unsigned char[::1] stop not None):
+             const unsigned char[::1] stop not None, DualNewton start=None):
         """The codes in CSR form (data, indices, counts), and a row of FIGURES for each target.
 
         own is the atom that each target may not use, or -1. A Gram dictionary takes that atom as the target.
+        start, made for the same targets, proposes a first code for each.
         """
         cdef Py_ssize_t count = own.shape[0], i, j, filled = 0
         if self.dictionary is None or count == 0 or stop.shape[0] == 0:
@@ -173,6 +175,8 @@ cdef class Coder:
             raise ValueError("own names an atom that does not exist")
         if explicit and (targets is None or targets.shape[0] != count or targets.shape[1] != self.dictionary.p):
             raise ValueError(f"targets must have shape ({count}, {self.dictionary.p})")
+        if start is not None and (start.n != self.dictionary.n or start.targets.shape[0] != count):
+            raise ValueError("start was made for another dictionary or other targets")
         cdef double[:, ::1] residuals = np.zeros((count + 1, self.dictionary.p))
         cdef double[:, ::1] figures = np.zeros((count, N_FIGURES))
         cdef double[::1] data
@@ -192,6 +196,8 @@ cdef class Coder:
                 tasks[i].figures = &figures[i, 0]
                 tasks[i].least_objective = tasks[i].least_error = INFINITY
             with nogil:
+                for i in range(count if start is not None else 0):
+                    self.begin(&tasks[i], start.solve(i, own[i], self.tol))
                 if explicit:
                     self.sieve(live, count)
                 else:
@@ -215,6 +221,24 @@ cdef class Coder:
             free(tasks)
             free(live)
         return np.asarray(data), np.asarray(indices), np.asarray(counts), np.asarray(figures)
+
+    cdef int begin(self, Task* task, const double* code) except -1 nogil:
+        """Start from a dense code, unless it is NULL."""
+        cdef Point* point = &task.point
+        cdef Py_ssize_t j
+        if code == NULL:
+            return 0
+        grow(<void**> &point.support, self.dictionary.n)
+        grow(<void**> &point.x, self.dictionary.n)
+        for j in range(self.dictionary.n):
+            point.support[point.count], point.x[point.count] = j, code[j]
+            point.count += code[j] != 0
+        task.figures[ITERATIONS] = 1
+        if self.affine:
+            self.dictionary.update_residual(point)
+            self.reduced.load(point, self.weight, self.ridge, True)
+            task.multiplier = self.estimate_multiplier()
+        return 0
 
     cdef int sieve(self, Point** live, Py_ssize_t count) except -1 nogil:
         cdef Py_ssize_t i, kept
@@ -252,7 +276,7 @@ cdef class Coder:
         cdef double* figures = task.figures
         cdef Py_ssize_t spent = <Py_ssize_t> figures[ITERATIONS], budget = self.max_iter - spent
         self.reduced.load(&task.point, self.weight if self.l1_form else 1.0, self.ridge, self.affine)
-        if spent == 0:
+        if task.scale == 0:
             task.scale = sqrt(dot(self.reduced.descent, self.reduced.descent, self.reduced.size))
             task.scale = task.scale or self.dictionary.longest * self.dictionary.longest
         if self.l1_form:

@@ -34,6 +34,7 @@ cdef class Dictionary:
     cdef Py_ssize_t spare_per_atom(self) noexcept nogil
     cdef double product(self, Py_ssize_t j, const double* vector) noexcept nogil
     cdef void add(self, Py_ssize_t j, double factor, double* vector) noexcept nogil
+    cdef void update_residual(self, Point* point) noexcept nogil
     cdef void gram_row(self, Py_ssize_t j, const Py_ssize_t* atoms, Py_ssize_t count, double* out,
                        double* zeros) noexcept nogil
     cdef void correlate(self, const Point* point, const Py_ssize_t* atoms, Py_ssize_t count,

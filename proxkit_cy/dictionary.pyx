@@ -123,6 +123,14 @@ cdef class Dictionary:
     cdef void add(self, Py_ssize_t j, double factor, double* vector) noexcept nogil:
         pass
 
+    cdef void update_residual(self, Point* point) noexcept nogil:
+        cdef Py_ssize_t j
+        if self.needs_residuals:
+            memcpy(point.residual, point.target, self.p * sizeof(double))
+            for j in range(point.count):
+                self.add(point.support[j], -point.x[j], point.residual)
+            point.fit = dot(point.residual, point.residual, self.p)
+
     cdef void gram_row(self, Py_ssize_t j, const Py_ssize_t* atoms, Py_ssize_t count, double* out,
                        double* zeros) noexcept nogil:
         """Products of atom j with others. zeros holds p zeros, before and after."""
@@ -150,7 +158,7 @@ cdef class Dictionary:
 
     cdef int scan(self, Point** points, Py_ssize_t count, Scratch memory,
                   const unsigned char* stop) except -1 nogil:
-        cdef Py_ssize_t i, j, live = 0, start, tile = 0, tiles = (self.n + TILE - 1) // TILE
+        cdef Py_ssize_t i, live = 0, start, tile = 0, tiles = (self.n + TILE - 1) // TILE
         cdef Point* point
         cdef Py_ssize_t spare = max(TILE * self.spare_per_atom(), count)
         cdef float* scores = <float*> memory.reserve((count * (TILE + self.p) + spare + TILE + 1) * sizeof(float))
@@ -158,10 +166,7 @@ cdef class Dictionary:
         cdef int* found = <int*> (residuals + count * self.p + spare)
         for i in range(count):
             point = points[i]
-            memcpy(point.residual, point.target, self.p * sizeof(double))
-            for j in range(point.count):
-                self.add(point.support[j], -point.x[j], point.residual)
-            point.fit = dot(point.residual, point.residual, self.p)
+            self.update_residual(point)
             point.unit = self.longest * (sqrt(point.fit) or self.longest)
             point.error = EPSILON * ((self.p + 4) * point.unit + 2 * fabs(point.shift)) if point.fit else 0.0
             self.pack(point, i, count, residuals)

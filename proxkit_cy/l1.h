@@ -1,4 +1,5 @@
 /* Vectorized passes of the l1 operators. A NULL w stands for weights of one. */
+#pragma once
 #include <math.h>
 #include "simd.h"
 

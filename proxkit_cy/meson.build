@@ -1,5 +1,6 @@
 # Each name is NAME.pyx, with its types in NAME.pyi.
 modules = [
+  'dual_newton',
   'coding',
   'dictionary',
   'quadratic',

@@ -11,6 +11,7 @@ from proxkit import sieves, solvers
 from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._gram import gram_planes
 from proxkit.batch._job import Job, squared_norms
+from proxkit.batch._newton import NewtonStart
 from proxkit.core._types import Array
 from proxkit_cy import dictionary, small_solvers
 from proxkit_cy.coding import Coder
@@ -31,6 +32,7 @@ class CompiledBlocks:
         self._l1 = penalty._l1_form((1,)) if hasattr(penalty, "_l1_form") else None
         self._weight = math.nan if penalty.weights is None else float(penalty.weights)
         self._affine = False
+        self._ridge = 0.0 if self._l1 is None else float(self._l1.ridge[0])
         self._wanted = getattr(job.sieve, "batch", 2 * _WANTED) // 2 or 1
         if self._l1 is not None:
             self._weight, self._affine = float(self._l1.weights[0]), self._l1.affine is not None
@@ -103,6 +105,8 @@ class CompiledBlocks:
             if self._dictionary is None:
                 atoms, n_main = self.job.atoms, self.job.n_main
                 squares = squared_norms(atoms)
+                ridge = self._ridge if self.job.solver is None else 0.0
+                self._start = NewtonStart(self.job, self._weight, ridge, self._affine)
                 if self._uses_gram:
                     planes = gram_planes(atoms, squares.max() or 1.0, self._n_jobs)
                     self._dictionary = dictionary.Gram(*planes, squares, n_main)
@@ -124,7 +128,7 @@ class CompiledBlocks:
             job.penalty._kernel,  # type: ignore[attr-defined]
             lam=job.lam,
             weight=self._weight,
-            ridge=0.0 if self._l1 is None else float(self._l1.ridge[0]),
+            ridge=self._ridge,
             l1_form=self._l1 is not None,
             affine=self._affine,
             wanted=self._wanted,
@@ -133,7 +137,7 @@ class CompiledBlocks:
             max_iter=job.max_iter,
         )
         targets = None if isinstance(atoms, dictionary.Gram) else job.dense_targets(block)
-        data, indices, counts, figures = coder.code(targets, job.own_atoms(block), stop)
+        data, indices, counts, figures = coder.code(targets, job.own_atoms(block), stop, self._start.for_block(block))
         return {"data": data, "indices": indices.astype(np.int32), "counts": counts, "figures": figures}
 
     def __reduce__(self) -> tuple[Any, ...]:

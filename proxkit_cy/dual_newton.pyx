@@ -1,0 +1,150 @@
+"""Newton's method on the dual of the elastic net, whose unknowns number the dimension and not the atoms.
+
+With x = soft(A u, weight) / ridge, the dual is |u|^2 / 2 - <u, target> + ridge |x|^2 / 2. Under sum(x) = 1
+the first column of A and the target's first entry are one, and that entry of u is not squared. A is in its
+singular basis. The Hessian is exact on the first, stiff columns, and diagonal on the rest.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, fabs, sqrt
+from libc.string cimport memcpy, memset
+
+from proxkit_cy.vector cimport abs_sum, axpy, dot, shrink
+
+import numpy as np
+
+
+cdef extern from "face.h" nogil:
+    void pk_forward(const double* r, Py_ssize_t stride, Py_ssize_t k, const double* reciprocal, double* b)
+    void pk_backward(const double* r, Py_ssize_t stride, Py_ssize_t k, const double* reciprocal, double* b)
+
+cdef extern from "dual_newton.h" nogil:
+    void pk_combine_columns(const double* a, Py_ssize_t n, Py_ssize_t q, const double* d, double* out)
+    double pk_line_slope(const double* z, const double* dz, Py_ssize_t n, double t, double w, double* bend)
+
+cdef enum:
+    SCORES, CHANGE, CODE, ACTIVE                            # vectors with an entry for each atom
+cdef enum:
+    DUAL, GRADIENT, DIRECTION, DIAGONAL, RECIPROCAL         # and for each dimension
+
+
+@cython.auto_pickle(False)
+cdef class DualNewton:
+    """An instance serves one thread. spread holds the squared norm of each column of atoms."""
+
+    def __init__(self, const double[:, ::1] atoms not None, const double[:, ::1] transposed not None,
+                 const double[:, ::1] targets not None, const double[::1] spread not None, Py_ssize_t stiff,
+                 double weight, double ridge, bint affine):
+        cdef Py_ssize_t n = atoms.shape[0], q = atoms.shape[1]
+        if not (n == transposed.shape[1] > 0 and q == transposed.shape[0] == targets.shape[1] == spread.shape[0]
+                and 1 <= stiff <= q and self.n == 0):
+            raise ValueError("the shapes do not agree")
+        self.atoms, self.transposed, self.targets, self.spread = atoms, transposed, targets, spread
+        self.weight, self.ridge, self.affine = weight, ridge, affine
+        self.long_vectors, self.short_vectors = np.zeros((4, n)), np.zeros((5, q))
+        self.hessian, self.factor = np.zeros((2, stiff, stiff))
+        self.n, self.q, self.stiff = n, q, stiff
+
+    cdef const double* solve(self, Py_ssize_t target, Py_ssize_t own, double tol) noexcept nogil:
+        """The dense code of a target, without atom own. NULL if it is not usable as a start."""
+        cdef double* scores = &self.long_vectors[SCORES, 0]
+        cdef double* change = &self.long_vectors[CHANGE, 0]
+        cdef double* x = &self.long_vectors[CODE, 0]
+        cdef double* dual = &self.short_vectors[DUAL, 0]
+        cdef double* gradient = &self.short_vectors[GRADIENT, 0]
+        cdef double* direction = &self.short_vectors[DIRECTION, 0]
+        cdef Py_ssize_t i, j, n = self.n, q = self.q, first = self.affine
+        cdef double error = 0.0, slope, length
+        memset(scores, 0, 4 * n * sizeof(double))
+        memset(dual, 0, 5 * q * sizeof(double))
+        memset(&self.hessian[0, 0], 0, self.stiff * self.stiff * sizeof(double))
+        if self.affine:  # start from equal weights
+            dual[0] = self.weight + self.ridge / n
+            for j in range(n):
+                scores[j] = dual[0] if j != own else 0.0
+
+        for _ in range(60):
+            shrink(scores, NULL, x, n, 0.0, self.weight, 1 / self.ridge)
+            for i in range(q):
+                gradient[i] = (dual[i] if i >= first else 0.0) - self.targets[target, i]
+            for j in range(n):
+                if x[j] != 0:
+                    axpy(x[j], &self.atoms[j, 0], gradient, q)
+                if (x[j] != 0) != self.long_vectors[ACTIVE, j]:
+                    self.long_vectors[ACTIVE, j] = x[j] != 0
+                    self.count(j, 1.0 if x[j] != 0 else -1.0)
+            # The sieve certifies with the residual as its dual point, which magnifies the gradient so much.
+            error = 0.0
+            for i in range(first, q):
+                error += gradient[i] * gradient[i] * (1 + self.spread[i] / self.ridge)
+            if error <= 1e-3 * tol * self.weight * abs_sum(x, NULL, n) and first * fabs(gradient[0]) < 1e-10:
+                return x
+
+            self.find_direction(gradient, direction)
+            pk_combine_columns(&self.transposed[0, 0], n, q, direction, change)
+            if own >= 0:
+                change[own] = 0.0
+            slope = dot(dual + first, direction + first, q - first) - dot(&self.targets[target, 0], direction, q)
+            length = self.search(slope, dot(direction + first, direction + first, q - first))
+            if not length > 0:
+                break
+            axpy(length, direction, dual, q)
+            axpy(length, change, scores, n)
+        return x if error < 1 and first * fabs(gradient[0]) < 1e-7 else NULL
+
+    cdef void count(self, Py_ssize_t j, double sign) noexcept nogil:
+        """Add an atom to the Hessian, or take it out."""
+        cdef const double* atom = &self.atoms[j, 0]
+        cdef double* diagonal = &self.short_vectors[DIAGONAL, 0]
+        cdef double* row
+        cdef double factor
+        cdef Py_ssize_t i, k
+        sign /= self.ridge
+        for i in range(self.stiff):
+            row, factor = &self.hessian[i, 0], sign * atom[i]
+            for k in range(i, self.stiff):
+                row[k] += factor * atom[k]
+        for i in range(self.stiff, self.q):
+            diagonal[i] += sign * atom[i] * atom[i]
+
+    cdef void find_direction(self, const double* gradient, double* direction) noexcept nogil:
+        cdef Py_ssize_t i, k, r = self.stiff
+        cdef double* reciprocal = &self.short_vectors[RECIPROCAL, 0]
+        cdef double* row
+        cdef double pivot
+        memcpy(&self.factor[0, 0], &self.hessian[0, 0], r * r * sizeof(double))
+        for i in range(r):
+            row = &self.factor[i, 0]
+            for k in range(i):
+                axpy(-self.factor[k, i], &self.factor[k, i], row + i, r - i)
+            # The identity's share bounds each pivot, whatever rounding did to the sums.
+            pivot = max(row[i], 1 / self.ridge) if i == 0 and self.affine else max(row[i], 0.0) + 1
+            reciprocal[i] = 1 / sqrt(pivot)
+            for k in range(i + 1, r):
+                row[k] *= reciprocal[i]
+        for i in range(self.q):
+            direction[i] = -gradient[i] / (1 + self.short_vectors[DIAGONAL, i])
+        pk_forward(&self.factor[0, 0], r, r, reciprocal, direction)
+        pk_backward(&self.factor[0, 0], r, r, reciprocal, direction)
+
+    cdef double search(self, double slope, double bend) noexcept nogil:
+        """The dual's minimum along the direction. slope and bend are those of its smooth part."""
+        cdef const double* scores = &self.long_vectors[SCORES, 0]
+        cdef const double* change = &self.long_vectors[CHANGE, 0]
+        cdef double low = 0.0, high = INFINITY, length = 1.0, value, curvature
+        cdef double start = slope + dot(&self.long_vectors[CODE, 0], change, self.n)
+        if not start < 0:
+            return 0.0
+        for _ in range(60):
+            value = pk_line_slope(scores, change, self.n, length, self.weight, &curvature) / self.ridge
+            value += slope + length * bend
+            if fabs(value) <= -1e-3 * start:
+                break
+            if value < 0:
+                low = length
+            else:
+                high = length
+            length -= value / (bend + curvature / self.ridge)
+            if not low < length < high:
+                length = 0.5 * (low + high) if high < INFINITY else 2 * low
+        return length
