@@ -31,7 +31,6 @@ cdef class Dictionary:
     cdef double longest     # the largest norm of an atom
     cdef const double[::1] squares
     cdef bint needs_residuals
-    cdef Py_ssize_t spare_per_atom(self) noexcept nogil
     cdef double product(self, Py_ssize_t j, const double* vector) noexcept nogil
     cdef void add(self, Py_ssize_t j, double factor, double* vector) noexcept nogil
     cdef void update_residual(self, Point* point) noexcept nogil
@@ -39,9 +38,7 @@ cdef class Dictionary:
                        double* zeros) noexcept nogil
     cdef void correlate(self, const Point* point, const Py_ssize_t* atoms, Py_ssize_t count,
                         double* out) noexcept nogil
-    cdef void screen_tile(self, Py_ssize_t start, Py_ssize_t width, const float* residuals, Py_ssize_t count,
-                          float* spare, float* scores) noexcept nogil
-    cdef void pack(self, const Point* point, Py_ssize_t position, Py_ssize_t count,
-                   float* residuals) noexcept nogil
+    cdef int screen(self, Point** points, Py_ssize_t count, Scratch memory,
+                    const unsigned char* stop) except -1 nogil
     cdef int scan(self, Point** points, Py_ssize_t count, Scratch memory,
                   const unsigned char* stop) except -1 nogil

@@ -4,12 +4,23 @@ from numpy.typing import NDArray
 
 _Array = NDArray[Any]
 
+TILE_SIZE: int
+
 class Dictionary:
     n: int
     p: int
 
 class Dense(Dictionary):
-    def __init__(self, atoms: _Array, squares: _Array, n_main: int) -> None: ...
+    def __init__(
+        self,
+        atoms: _Array,
+        order: _Array,
+        tiles: _Array,
+        centres: _Array,
+        extents: _Array,
+        squares: _Array,
+        n_main: int,
+    ) -> None: ...
 
 class Sparse(Dictionary):
     def __init__(

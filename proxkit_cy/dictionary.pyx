@@ -5,7 +5,7 @@ cannot rule out. Its outcome is that of a float64 scan, whatever the tiling.
 """
 
 cimport cython
-from libc.math cimport fabs, sqrt
+from libc.math cimport INFINITY, fabs, fabsf, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport sgemm
 
@@ -23,9 +23,17 @@ cdef extern from "scan.h" nogil:
     void pk_combine_rows(const float* gram, Py_ssize_t stride, Py_ssize_t own, const ptrdiff_t* index,
                          const double* x, Py_ssize_t k, float* out, Py_ssize_t n)
 
+cdef extern from "tile.h" nogil:
+    enum:
+        TILE "PK_TILE"
+        GROUP "PK_GROUP"
+    int pk_tile(const float* tile, Py_ssize_t p, const float** residuals, const float** limits, float* scores)
+
 cdef enum:
-    TILE = 256          # atoms in a tile: with its scores it stays in the level-2 cache
+    BAND = 64           # tiles whose bounds are computed at once
     STRIP = 2048        # columns of the Gram matrix that are combined at once
+
+TILE_SIZE = TILE
 
 cdef double EPSILON = 6e-8  # float32's unit roundoff
 
@@ -79,19 +87,21 @@ cdef void prune(Dictionary dictionary, Point* point, Side* side, bint final) noe
             side.keys[last], side.atoms[last] = side.keys[side.count], side.atoms[side.count]
 
 
-cdef void offer(Dictionary dictionary, Point* point, float* scores, Py_ssize_t start, Py_ssize_t width,
-                int* found) noexcept nogil:
-    """Show a point the screened scores of the atoms from start on."""
+cdef bint offer(Dictionary dictionary, Point* point, float* scores, Py_ssize_t start, Py_ssize_t width,
+                const Py_ssize_t* order) noexcept nogil:
+    """Show a point the screened scores of atoms order[start], ..., or start, ... True if a floor rose."""
+    cdef int found[STRIP + 1]
     cdef Py_ssize_t i, s, atom
     cdef double key
     cdef Side* side
-    if point.shift != 0:
-        for i in range(max(dictionary.n_main - start, 0), width):
+    cdef bint pruned = False
+    for i in range(width if point.shift != 0 else 0):
+        if (order[start + i] if order != NULL else start + i) >= dictionary.n_main:
             scores[i] += point.shift / point.unit
     cdef float high = (point.sides[0].floor - point.error) / point.unit
     cdef float low = (point.error - point.sides[1].floor) / point.unit
     for i in range(pk_outside_float(scores, width, low, high, found)):
-        atom = start + found[i]
+        atom = order[start + found[i]] if order != NULL else start + found[i]
         for s in range(2):
             side = &point.sides[s]
             key = side.sign * point.unit * scores[found[i]]
@@ -100,6 +110,8 @@ cdef void offer(Dictionary dictionary, Point* point, float* scores, Py_ssize_t s
                 side.count += 1
                 if side.count == side.capacity:
                     prune(dictionary, point, side, False)
+                    pruned = True
+    return pruned
 
 
 @cython.auto_pickle(False)
@@ -113,9 +125,6 @@ cdef class Dictionary:
             raise TypeError("make a Dense, a Sparse or a Gram, and only once")
         self.p, self.squares, self.n_main, self.needs_residuals = p, squares, n_main, True
         self.longest = sqrt(np.max(squares)) or 1.0
-
-    cdef Py_ssize_t spare_per_atom(self) noexcept nogil:
-        return 0
 
     cdef double product(self, Py_ssize_t j, const double* vector) noexcept nogil:
         return 0.0
@@ -146,64 +155,57 @@ cdef class Dictionary:
         for i in range(count):
             out[i] = self.product(atoms[i], point.residual)
 
-    cdef void pack(self, const Point* point, Py_ssize_t position, Py_ssize_t count,
-                   float* residuals) noexcept nogil:
-        """Store a residual, at unit length, as screen_tile wants it."""
-        pk_to_float(point.residual, self.longest / point.unit, residuals + position * self.p, self.p)
-
-    cdef void screen_tile(self, Py_ssize_t start, Py_ssize_t width, const float* residuals, Py_ssize_t count,
-                          float* spare, float* scores) noexcept nogil:
-        """A row of TILE scores for each residual, with atoms divided by the longest's norm."""
-        pass
+    cdef int screen(self, Point** points, Py_ssize_t count, Scratch memory,
+                    const unsigned char* stop) except -1 nogil:
+        """Offer each point the scores of all atoms that may matter to it."""
+        return 0
 
     cdef int scan(self, Point** points, Py_ssize_t count, Scratch memory,
                   const unsigned char* stop) except -1 nogil:
-        cdef Py_ssize_t i, live = 0, start, tile = 0, tiles = (self.n + TILE - 1) // TILE
+        cdef Py_ssize_t i
         cdef Point* point
-        cdef Py_ssize_t spare = max(TILE * self.spare_per_atom(), count)
-        cdef float* scores = <float*> memory.reserve((count * (TILE + self.p) + spare + TILE + 1) * sizeof(float))
-        cdef float* residuals = scores + count * TILE
-        cdef int* found = <int*> (residuals + count * self.p + spare)
-        for i in range(count):
+        for i in range(count if self.needs_residuals else 0):
             point = points[i]
             self.update_residual(point)
+            # Scores are products of vectors of at most unit length.
             point.unit = self.longest * (sqrt(point.fit) or self.longest)
             point.error = EPSILON * ((self.p + 4) * point.unit + 2 * fabs(point.shift)) if point.fit else 0.0
-            self.pack(point, i, count, residuals)
-
-        # Data is often sorted. Visiting tiles in a scattered order raises the floors early.
-        cdef Py_ssize_t stride = max(<Py_ssize_t> (0.618 * tiles), 1)
-        while gcd(stride, tiles) != 1:
-            stride += 1
-        for _ in range(tiles):
-            if stop[0]:
-                return 0
-            start, tile = tile * TILE, (tile + stride) % tiles
-            live = min(<Py_ssize_t> TILE, self.n - start)
-            self.screen_tile(start, live, residuals, count, residuals + count * self.p, scores)
-            for i in range(count):
-                offer(self, points[i], scores + i * TILE, start, live, found)
+        self.screen(points, count, memory, stop)
         for i in range(count):
             prune(self, points[i], &points[i].sides[0], True)
             prune(self, points[i], &points[i].sides[1], True)
         return 0
 
 
-cdef Py_ssize_t gcd(Py_ssize_t a, Py_ssize_t b) noexcept nogil:
-    while b:
-        a, b = b, a % b
-    return a
+cdef void multiply(const float* rows, int n_rows, const float* columns, int n_columns, int p,
+                   float* out) noexcept nogil:
+    """out[i * n_columns + j] = <rows[i], columns[j]>"""
+    cdef float one = 1.0, zero = 0.0
+    sgemm("T", "N", &n_columns, &n_rows, &p, &one, <float*> columns, &p, <float*> rows, &p, &zero, out,
+          &n_columns)
 
 
 cdef class Dense(Dictionary):
+    """tiles[t, :, i] is atom order[t * TILE + i] over the longest's norm; the last tile is padded.
+
+    Each tile lies in an ellipsoid along the coordinate axes, given by its centre and squared semiaxes.
+    """
+
     cdef const double[:, ::1] atoms
+    cdef const float[:, :, ::1] tiles
+    cdef const float[:, ::1] centres, extents
+    cdef const Py_ssize_t[::1] order
 
-    def __init__(self, const double[:, ::1] atoms not None, squares, Py_ssize_t n_main):
-        Dictionary.__init__(self, atoms.shape[0], atoms.shape[1], squares, n_main)
-        self.atoms, self.n = atoms, atoms.shape[0]
-
-    cdef Py_ssize_t spare_per_atom(self) noexcept nogil:
-        return self.p
+    def __init__(self, const double[:, ::1] atoms not None, order, tiles, centres, extents, squares,
+                 Py_ssize_t n_main):
+        cdef Py_ssize_t n = atoms.shape[0], p = atoms.shape[1], count = (n + TILE - 1) // TILE
+        order = np.array(order, np.intp)
+        if not (np.shape(tiles) == (count, p, TILE) and np.shape(centres) == np.shape(extents) == (count, p)
+                and order.ndim == 1 and np.array_equal(np.sort(order), np.arange(n))):
+            raise ValueError("the tiles do not fit the atoms")
+        Dictionary.__init__(self, n, p, squares, n_main)
+        self.atoms, self.order, self.tiles, self.centres, self.extents = atoms, order, tiles, centres, extents
+        self.n = n
 
     cdef double product(self, Py_ssize_t j, const double* vector) noexcept nogil:
         return dot(&self.atoms[j, 0], vector, self.p)
@@ -211,12 +213,79 @@ cdef class Dense(Dictionary):
     cdef void add(self, Py_ssize_t j, double factor, double* vector) noexcept nogil:
         axpy(factor, &self.atoms[j, 0], vector, self.p)
 
-    cdef void screen_tile(self, Py_ssize_t start, Py_ssize_t width, const float* residuals, Py_ssize_t count,
-                          float* spare, float* scores) noexcept nogil:
-        cdef int m = width, n = count, p = self.p, stride = TILE
-        cdef float one = 1.0, zero = 0.0
-        pk_to_float(&self.atoms[start, 0], 1 / self.longest, spare, width * self.p)
-        sgemm("T", "N", &m, &n, &p, &one, spare, &p, <float*> residuals, &p, &zero, scores, &stride)
+    cdef int screen(self, Point** points, Py_ssize_t count, Scratch memory,
+                    const unsigned char* stop) except -1 nogil:
+        cdef Py_ssize_t n_tiles = self.tiles.shape[0], p = self.p, i, j, band, size, tile, taken
+        cdef float* residuals = <float*> memory.reserve(count * (2 * p + 2 * BAND + 8) * sizeof(float))
+        cdef float* squared = residuals + count * p
+        cdef float* heights = squared + count * p       # of a band of tiles' centres, along each residual
+        cdef float* reaches = heights + count * BAND    # and how far their ellipsoids extend, squared
+        cdef float* limits = reaches + count * BAND     # a score matters above the first or below the second
+        cdef int* leaders = <int*> (limits + 2 * count)  # the highest and the lowest tile
+        cdef int* takers = leaders + 2 * count
+        cdef float height, distance
+        cdef bint leads
+        for i in range(count):
+            pk_to_float(points[i].residual, self.longest / points[i].unit, residuals + i * p, p)
+            limits[2 * i], limits[2 * i + 1], leaders[2 * i], leaders[2 * i + 1] = -INFINITY, INFINITY, 0, 0
+        for i in range(count * p):
+            squared[i] = residuals[i] * residuals[i]
+
+        # Each point first sees its two most promising tiles. That raises its floors, and rules others out.
+        for band in range((n_tiles + BAND - 1) // BAND):
+            size = min(<Py_ssize_t> BAND, n_tiles - band * BAND)
+            multiply(&self.centres[band * BAND, 0], size, residuals, count, p, heights)
+            for j in range(size):
+                for i in range(count):
+                    height = heights[j * count + i]
+                    if height > limits[2 * i]:
+                        limits[2 * i], leaders[2 * i] = height, band * BAND + j
+                    if height < limits[2 * i + 1]:
+                        limits[2 * i + 1], leaders[2 * i + 1] = height, band * BAND + j
+        for i in range(count):
+            set_limits(points[i], limits + 2 * i)
+            takers[0] = i
+            for j in range(1 + (leaders[2 * i] != leaders[2 * i + 1])):
+                self.visit(leaders[2 * i + j], points, takers, 1, residuals, limits)
+
+        for band in range((n_tiles + BAND - 1) // BAND):
+            size = 0 if stop[0] else min(<Py_ssize_t> BAND, n_tiles - band * BAND)
+            if size:
+                multiply(&self.centres[band * BAND, 0], size, residuals, count, p, heights)
+                multiply(&self.extents[band * BAND, 0], size, squared, count, p, reaches)
+            for j in range(size):
+                tile, taken = band * BAND + j, 0
+                for i in range(count):
+                    height, leads = heights[j * count + i], (leaders[2 * i] == tile) | (leaders[2 * i + 1] == tile)
+                    distance = min(limits[2 * i] - height, height - limits[2 * i + 1])
+                    takers[taken] = i
+                    taken += (not leads) & (distance * fabsf(distance) <= reaches[j * count + i])
+                self.visit(tile, points, takers, taken, residuals, limits)
+        return 0
+
+    cdef void visit(self, Py_ssize_t tile, Point** points, const int* takers, Py_ssize_t count,
+                    const float* residuals, float* limits) noexcept nogil:
+        cdef float scores[GROUP * TILE]
+        cdef const float* rows[GROUP]
+        cdef const float* bounds[GROUP]
+        cdef Py_ssize_t first = 0, t, i, start = tile * TILE, width = min(<Py_ssize_t> TILE, self.n - start)
+        cdef int hits
+        while first < count:
+            for t in range(GROUP):
+                i = takers[min(first + t, count - 1)]
+                rows[t], bounds[t] = residuals + i * self.p, limits + 2 * i
+            hits = pk_tile(&self.tiles[tile, 0, 0], self.p, rows, bounds, scores)
+            for t in range(min(<Py_ssize_t> GROUP, count - first) if hits else 0):
+                i = takers[first + t]
+                if hits >> t & 1 and offer(self, points[i], scores + t * TILE, start, width, &self.order[0]):
+                    set_limits(points[i], limits + 2 * i)
+            first += GROUP
+
+
+cdef inline void set_limits(const Point* point, float* limits) noexcept nogil:
+    cdef double margin = 2 * point.error + fabs(point.shift)
+    limits[0] = (point.sides[0].floor - margin) / point.unit
+    limits[1] = (margin - point.sides[1].floor) / point.unit
 
 
 cdef class Sparse(Dictionary):
@@ -247,21 +316,27 @@ cdef class Sparse(Dictionary):
         for i in range(self.starts[j], self.starts[j + 1]):
             vector[self.columns[i]] += factor * self.data[i]
 
-    cdef void pack(self, const Point* point, Py_ssize_t position, Py_ssize_t count,
-                   float* residuals) noexcept nogil:
-        cdef Py_ssize_t i
-        for i in range(self.p):
-            residuals[i * count + position] = point.residual[i] * (self.longest / point.unit)
-
-    cdef void screen_tile(self, Py_ssize_t start, Py_ssize_t width, const float* residuals, Py_ssize_t count,
-                          float* spare, float* scores) noexcept nogil:
-        cdef Py_ssize_t i, j
-        for j in range(width):
-            memset(spare, 0, count * sizeof(float))
-            for i in range(self.starts[start + j], self.starts[start + j + 1]):
-                pk_axpy_float(self.data[i] / self.longest, residuals + self.columns[i] * count, spare, count)
+    cdef int screen(self, Point** points, Py_ssize_t count, Scratch memory,
+                    const unsigned char* stop) except -1 nogil:
+        cdef Py_ssize_t i, j, tile, start, width
+        cdef float* residuals = <float*> memory.reserve(count * (self.p + TILE + 1) * sizeof(float))
+        cdef float* scores = residuals + count * self.p
+        cdef float* sums = scores + count * TILE
+        for j in range(self.p):
             for i in range(count):
-                scores[i * TILE + j] = spare[i]
+                residuals[j * count + i] = points[i].residual[j] * (self.longest / points[i].unit)
+        for tile in range((self.n + TILE - 1) // TILE):
+            start = tile * TILE
+            width = 0 if stop[0] else min(<Py_ssize_t> TILE, self.n - start)
+            for j in range(width):
+                memset(sums, 0, count * sizeof(float))
+                for i in range(self.starts[start + j], self.starts[start + j + 1]):
+                    pk_axpy_float(self.data[i] / self.longest, residuals + self.columns[i] * count, sums, count)
+                for i in range(count):
+                    scores[i * TILE + j] = sums[i]
+            for i in range(count):
+                offer(self, points[i], scores + i * TILE, start, width, NULL)
+        return 0
 
 
 cdef class Gram(Dictionary):
@@ -301,11 +376,11 @@ cdef class Gram(Dictionary):
         for i in range(point.count):
             self.add_entries(point.support[i], -point.x[i], atoms, count, out)
 
-    cdef int scan(self, Point** points, Py_ssize_t count, Scratch memory,
-                  const unsigned char* stop) except -1 nogil:
+    cdef int screen(self, Point** points, Py_ssize_t count, Scratch memory,
+                    const unsigned char* stop) except -1 nogil:
         cdef Py_ssize_t i, j, strip, start, width
         cdef Point* point
-        cdef float* scores = <float*> memory.reserve(2 * (STRIP + 1) * sizeof(float))
+        cdef float* scores = <float*> memory.reserve(STRIP * sizeof(float))
         cdef double mass
         for i in range(count):
             point = points[i]
@@ -319,7 +394,5 @@ cdef class Gram(Dictionary):
                 width = min(<Py_ssize_t> STRIP, self.n - start)
                 pk_combine_rows(&self.coarse[0, start], self.n, point.own, <const ptrdiff_t*> point.support,
                                 point.x, point.count, scores, width)
-                offer(self, point, scores, start, width, <int*> (scores + STRIP))
-            prune(self, point, &point.sides[0], True)
-            prune(self, point, &point.sides[1], True)
+                offer(self, point, scores, start, width, NULL)
         return 0

@@ -26,3 +26,33 @@ PK_VECTORIZED static double pk_line_slope(const double *z, const double *dz, ptr
     *bend = second;
     return first;
 }
+
+/* Adds a' x to the gradient. Atoms that joined or left the support enter or leave the Hessian: its leading
+ * r by r block, and its diagonal. */
+PK_VECTORIZED static void pk_accumulate(const double *restrict a, ptrdiff_t n, ptrdiff_t q, ptrdiff_t r,
+                                        const double *restrict x, double *restrict active, double scale,
+                                        double *restrict gradient, double *restrict hessian,
+                                        double *restrict diagonal) {
+    const double *rows[4];
+    double factors[4];
+    int held = 0;
+    for (ptrdiff_t j = 0; j < n; j++, a += q) {
+        double change = ((x[j] != 0) - active[j]) * scale;
+        if (change != 0) {
+            active[j] = x[j] != 0;
+            for (ptrdiff_t i = 0; i < r; i++)
+                for (ptrdiff_t k = 0; k < r; k++) hessian[i * r + k] += change * a[i] * a[k];
+            for (ptrdiff_t i = 0; i < q; i++) diagonal[i] += change * a[i] * a[i];
+        }
+        rows[held] = a, factors[held] = x[j];
+        if ((held += x[j] != 0) == 4) {
+            const double *a0 = rows[0], *a1 = rows[1], *a2 = rows[2], *a3 = rows[3];
+#pragma omp simd
+            for (ptrdiff_t i = 0; i < q; i++)
+                gradient[i] += (factors[0] * a0[i] + factors[1] * a1[i]) + (factors[2] * a2[i] + factors[3] * a3[i]);
+            held = 0;
+        }
+    }
+    while (held--)
+        for (ptrdiff_t i = 0; i < q; i++) gradient[i] += factors[held] * rows[held][i];
+}

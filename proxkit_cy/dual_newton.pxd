@@ -6,6 +6,5 @@ cdef class DualNewton:
     cdef bint affine
     cdef double[:, ::1] long_vectors, short_vectors, hessian, factor
     cdef const double* solve(self, Py_ssize_t target, Py_ssize_t own, double tol) noexcept nogil
-    cdef void count(self, Py_ssize_t j, double sign) noexcept nogil
     cdef void find_direction(self, const double* gradient, double* direction) noexcept nogil
     cdef double search(self, double slope, double bend) noexcept nogil

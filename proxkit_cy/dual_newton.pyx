@@ -20,6 +20,8 @@ cdef extern from "face.h" nogil:
 
 cdef extern from "dual_newton.h" nogil:
     void pk_combine_columns(const double* a, Py_ssize_t n, Py_ssize_t q, const double* d, double* out)
+    void pk_accumulate(const double* a, Py_ssize_t n, Py_ssize_t q, Py_ssize_t r, const double* x,
+                       double* active, double scale, double* gradient, double* hessian, double* diagonal)
     double pk_line_slope(const double* z, const double* dz, Py_ssize_t n, double t, double w, double* bend)
 
 cdef enum:
@@ -58,21 +60,21 @@ cdef class DualNewton:
         memset(scores, 0, 4 * n * sizeof(double))
         memset(dual, 0, 5 * q * sizeof(double))
         memset(&self.hessian[0, 0], 0, self.stiff * self.stiff * sizeof(double))
-        if self.affine:  # start from equal weights
+        if self.affine:  # start from equal weights, where the singular basis makes the Hessian diagonal
             dual[0] = self.weight + self.ridge / n
             for j in range(n):
-                scores[j] = dual[0] if j != own else 0.0
+                scores[j], self.long_vectors[ACTIVE, j] = dual[0] if j != own else 0.0, 1.0
+            for i in range(q):
+                self.short_vectors[DIAGONAL, i] = self.spread[i] / self.ridge
+            for i in range(self.stiff):
+                self.hessian[i, i] = self.spread[i] / self.ridge
 
         for _ in range(60):
             shrink(scores, NULL, x, n, 0.0, self.weight, 1 / self.ridge)
             for i in range(q):
                 gradient[i] = (dual[i] if i >= first else 0.0) - self.targets[target, i]
-            for j in range(n):
-                if x[j] != 0:
-                    axpy(x[j], &self.atoms[j, 0], gradient, q)
-                if (x[j] != 0) != self.long_vectors[ACTIVE, j]:
-                    self.long_vectors[ACTIVE, j] = x[j] != 0
-                    self.count(j, 1.0 if x[j] != 0 else -1.0)
+            pk_accumulate(&self.atoms[0, 0], n, q, self.stiff, x, &self.long_vectors[ACTIVE, 0], 1 / self.ridge,
+                          gradient, &self.hessian[0, 0], &self.short_vectors[DIAGONAL, 0])
             # The sieve certifies with the residual as its dual point, which magnifies the gradient so much.
             error = 0.0
             for i in range(first, q):
@@ -92,21 +94,6 @@ cdef class DualNewton:
             axpy(length, change, scores, n)
         return x if error < 1 and first * fabs(gradient[0]) < 1e-7 else NULL
 
-    cdef void count(self, Py_ssize_t j, double sign) noexcept nogil:
-        """Add an atom to the Hessian, or take it out."""
-        cdef const double* atom = &self.atoms[j, 0]
-        cdef double* diagonal = &self.short_vectors[DIAGONAL, 0]
-        cdef double* row
-        cdef double factor
-        cdef Py_ssize_t i, k
-        sign /= self.ridge
-        for i in range(self.stiff):
-            row, factor = &self.hessian[i, 0], sign * atom[i]
-            for k in range(i, self.stiff):
-                row[k] += factor * atom[k]
-        for i in range(self.stiff, self.q):
-            diagonal[i] += sign * atom[i] * atom[i]
-
     cdef void find_direction(self, const double* gradient, double* direction) noexcept nogil:
         cdef Py_ssize_t i, k, r = self.stiff
         cdef double* reciprocal = &self.short_vectors[RECIPROCAL, 0]
@@ -123,7 +110,7 @@ cdef class DualNewton:
             for k in range(i + 1, r):
                 row[k] *= reciprocal[i]
         for i in range(self.q):
-            direction[i] = -gradient[i] / (1 + self.short_vectors[DIAGONAL, i])
+            direction[i] = -gradient[i] / (1 + self.short_vectors[DIAGONAL, i] if i >= r else 1.0)
         pk_forward(&self.factor[0, 0], r, r, reciprocal, direction)
         pk_backward(&self.factor[0, 0], r, r, reciprocal, direction)
 

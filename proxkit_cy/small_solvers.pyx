@@ -8,6 +8,9 @@ from proxkit_cy.quadratic cimport SmallSolver
 from proxkit_cy.selection cimport kth_largest
 from proxkit_cy.vector cimport axpy, dot
 
+# How far a gradient method lowers its mapping before the sieve looks at the full problem again.
+cdef double REDUCTION = 1e-3
+
 
 cdef class ActiveSet(SmallSolver):
     """Exact for the l1 form. An iteration adds violators, and descends to the minimum over some face."""
@@ -86,7 +89,7 @@ cdef class ActiveSet(SmallSolver):
         if count == 0:
             return False
         # Larger faces cost more to visit, so they take more entries at once.
-        threshold = kth_largest(self.excess, size, min(count, 1 + self.face.count // GROWTH), 1, self.change)
+        threshold = kth_largest(self.excess, size, min(count, 1 + self.face.count // 4), 1, self.change)
         for j in range(size):
             if self.excess[j] >= threshold:
                 slope = self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0)
@@ -125,14 +128,6 @@ cdef class ActiveSet(SmallSolver):
         self.problem.move_to(self.point)
 
 
-cdef Py_ssize_t GROWTH = 4
-
-
-def tune(g):
-    global GROWTH
-    GROWTH = g
-
-
 cdef class KernelSolver(SmallSolver):
     """A solver that calls a compiled operator. weight is the operator's parameter, or NaN for none."""
 
@@ -168,7 +163,7 @@ cdef class KernelSolver(SmallSolver):
 
 
 cdef class ProximalGradient(KernelSolver):
-    """PGD or FISTA with any compiled operator. It stops when the gradient mapping has shrunk by tol."""
+    """PGD or FISTA with any compiled operator. It stops when the gradient mapping has shrunk enough."""
 
     cdef bint accelerated, restart, backtracking
     cdef double margin
@@ -223,10 +218,6 @@ cdef class ProximalGradient(KernelSolver):
                 step *= 1.1
         self.problem.step = step
         return n_iter
-
-
-# How far one call lowers the gradient mapping before the sieve looks at the full problem again.
-cdef double REDUCTION = 1e-3
 
 
 cdef void fit_support(SmallSolver solver, double* point, const double* support, double* descent,

@@ -2,6 +2,7 @@
 
 import math
 import threading
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._gram import gram_planes
 from proxkit.batch._job import Job, squared_norms
 from proxkit.batch._newton import NewtonStart
+from proxkit.batch._tiles import make_tiles
 from proxkit.core._types import Array
 from proxkit_cy import dictionary, small_solvers
 from proxkit_cy.coding import Coder
@@ -39,6 +41,7 @@ class CompiledBlocks:
         elif hasattr(penalty, "_sparsity"):
             k, self._affine = penalty._sparsity()
             self._wanted = 2 if isinstance(job.solver, solvers.OMP) else k + 1
+        self._start = NewtonStart(job, self._weight, self._ridge if job.solver is None else 0.0, self._affine)
         self._lock = threading.Lock()
         self._dictionary: dictionary.Dictionary | None = None
 
@@ -84,10 +87,12 @@ class CompiledBlocks:
             return None
         return solver._small(penalty, penalty._kernel, self._weight, self._step)
 
-    @property
+    @cached_property
     def _uses_gram(self) -> bool:
         job, (n, p) = self.job, self.job.atoms.shape
         if job.targets is not None or 8 * n * n > job.budget or (p < _GRAM_DIMENSION and n > _GRAM_IN_CACHE):
+            return False
+        if self._start.applies:
             return False
         # Correlations from the Gram matrix are differences, too rough for a nearly exact fit.
         return not job.penalty.convex or job.lam > 1e-6 * squared_norms(job.atoms).max()
@@ -97,7 +102,7 @@ class CompiledBlocks:
         n, p = self.job.atoms.shape
         if self._uses_gram:
             return 32
-        return int(max(1, min(512, max(n // 16, 32), self.job.block_budget // (20 * p + 4096))))
+        return int(max(1, min(512, max(n // 16, 40), self.job.block_budget // (24 * p + 8192))))
 
     def prepare(self) -> dictionary.Dictionary:
         """The compiled dictionary, made once on each machine."""
@@ -105,8 +110,6 @@ class CompiledBlocks:
             if self._dictionary is None:
                 atoms, n_main = self.job.atoms, self.job.n_main
                 squares = squared_norms(atoms)
-                ridge = self._ridge if self.job.solver is None else 0.0
-                self._start = NewtonStart(self.job, self._weight, ridge, self._affine)
                 if self._uses_gram:
                     planes = gram_planes(atoms, squares.max() or 1.0, self._n_jobs)
                     self._dictionary = dictionary.Gram(*planes, squares, n_main)
@@ -116,7 +119,9 @@ class CompiledBlocks:
                         data, atoms.indices, atoms.indptr, atoms.shape[1], squares, n_main
                     )
                 else:
-                    self._dictionary = dictionary.Dense(atoms, squares, n_main)
+                    on_disk = 4 * atoms.size > self.job.budget / 2
+                    tiles = make_tiles(atoms, math.sqrt(squares.max()) or 1.0, on_disk=on_disk)
+                    self._dictionary = dictionary.Dense(atoms, *tiles, squares, n_main)
             return self._dictionary
 
     def solve(self, block: range, stop: Array) -> Arrays:
@@ -137,7 +142,9 @@ class CompiledBlocks:
             max_iter=job.max_iter,
         )
         targets = None if isinstance(atoms, dictionary.Gram) else job.dense_targets(block)
-        data, indices, counts, figures = coder.code(targets, job.own_atoms(block), stop, self._start.for_block(block))
+        data, indices, counts, figures = coder.code(
+            targets, job.own_atoms(block), stop, self._start.for_block(block)
+        )
         return {"data": data, "indices": indices.astype(np.int32), "counts": counts, "figures": figures}
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -29,7 +29,9 @@ class NewtonStart:
         self._atoms = self._rotate(atoms)
         self._transposed = np.ascontiguousarray(self._atoms.T)
         self._spread = (self._atoms**2).sum(axis=0)
-        self._stiff = max(1, int((self._spread > _STIFF * ridge).sum()))
+        # Whole vector registers cost no more than partly filled ones.
+        stiff = int((self._spread > _STIFF * ridge).sum())
+        self._stiff = min(stiff // 8 * 8 + 8, len(self._spread))
         self.applies = self._stiff <= _MOST_STIFF
 
     def _rotate(self, rows: Array) -> Array:
