@@ -45,6 +45,7 @@ def use_self_expression():
         for options in [
             {},
             {"affine": True},
+            {"affine": True, "ridge": 0.5},
             {"outlier_weight": 1.0},
             {"penalty": "l0", "n_nonzero": 2},
             {"penalty": "l0", "n_nonzero": 2, "solver": "omp"},

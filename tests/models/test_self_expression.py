@@ -289,3 +289,24 @@ def test_a_dense_iterate_that_cannot_fit_is_refused():
 def test_bad_input_is_named(data, options, message):
     with pytest.raises(ValueError, match=message):
         pk.self_expression(data, **options)
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_skipped_tiles_hide_no_violator(affine):
+    data, _ = make_subspaces(6000, n_features=10, dim=2, noise=0.02, offset=1.0, random_state=5)
+    data[::500] *= 30
+    targets = data[:60] + 0.3 * np.random.default_rng(6).standard_normal((60, 10))
+    penalty = (pk.prox.L1Affine if affine else pk.prox.L1)()
+    tiled = pk.batch.solve_batch(data, penalty, targets=targets, fit_weight=2, tol=1e-10)
+    plain = pk.batch.solve_batch(sparse.csr_array(data), penalty, targets=targets, fit_weight=2, tol=1e-10)
+    slope = 2 * (targets - tiled.x @ data) @ data.T
+    assert (np.ptp(slope, axis=1).max() / 2 if affine else abs(slope).max()) <= 1 + 1e-7
+    assert tiled.objective == pytest.approx(plain.objective, rel=1e-9)
+
+
+@pytest.mark.parametrize("affine", [False, True])
+def test_the_newton_start_needs_no_repair(affine):
+    result = pk.self_expression(WIDE, fit_weight=1e3, ridge=0.5, affine=affine)
+    exact = pk.self_expression(WIDE, fit_weight=1e3, ridge=0.5, affine=affine, solver="active_set", tol=1e-13)
+    assert result.n_rounds == 0 < exact.n_rounds
+    np.testing.assert_allclose(result.x.toarray(), exact.x.toarray(), atol=1e-6)
