@@ -115,6 +115,7 @@ CATALOGUE = [
     Entry(P.Isotonic(), lambda u: [cp.diff(u) >= 0]),
     # Nonconvex
     Entry(P.L0(weights=W)),
+    Entry(P.L0(weights=W - 1, zero=1)),
     Entry(P.L0Ball(3)),
     Entry(P.L0BallAffine(3)),
     Entry(P.GroupL0(LABELS, weights=GROUP_W)),
