@@ -52,7 +52,7 @@ cdef class Columns:
                 v[indices[i]] += factor * data[i]
 
     cdef void gram(self, const Py_ssize_t* which, Py_ssize_t size, double* out,
-                       double* zeros) noexcept nogil:
+                   double* zeros) noexcept nogil:
         """The Gram matrix of some columns. zeros is a spare column, and is left as it was."""
         cdef Py_ssize_t i, j, k
         cdef const double* column = zeros

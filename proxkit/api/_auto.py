@@ -14,7 +14,7 @@ _WORTH_SIEVING = 100
 # Up to this many rows, a dense Hessian and its factor are cheap.
 _SMALL = 1000
 # Beyond this many columns, sweeps over a sparse design cost less than its Gram matrix.
-_SMALL_SPARSE = 150
+_SMALL_SPARSE = 40
 
 
 def automatic_solver(problem: Problem) -> Solver:
@@ -65,21 +65,29 @@ def automatic_sieve(problem: Problem) -> Sieve | None:
     # Without a design matrix a full iteration is as cheap as the sieve's own check.
     if problem.operator is None and problem.smooth.split()[1] is None:
         return None
-    makes_zeros = problem.penalty.sparsifying or _makes_zeros(problem)
-    return sieve if makes_zeros and sieve.missing(problem) is None else None
+    suits = problem.penalty.sparsifying if problem.operator is not None else _has_sparse_rows(problem)
+    return sieve if suits and sieve.missing(problem) is None else None
 
 
-def _makes_zeros(problem: Problem) -> bool:
-    """Whether the prox keeps zero and clears most small rows beside a large one."""
-    if problem.operator is not None:
-        return False
-    if "makes_zeros" not in problem._cache:
-        penalty, origin = problem.penalty, np.zeros(problem.shape)
-        probe = 1e-7 * np.random.default_rng(0).standard_normal(problem.shape)
-        probe[0] = 1e4
-        cleared = np.mean(row_norms(penalty.prox(probe, 1.0)) == 0)
-        problem._cache["makes_zeros"] = 0.7 < cleared < 1 and not penalty.prox(origin, 1.0).any()
-    return problem._cache["makes_zeros"]
+def _has_sparse_rows(problem: Problem) -> bool:
+    """Whether the penalty makes zero rows, and can be cut down to the other rows. The prox tells both."""
+    if "sparse_rows" not in problem._cache:
+        penalty, n = problem.penalty, problem.shape[0]
+        noise = np.random.default_rng(0).standard_normal(problem.shape)
+        suits = penalty.sparsifying
+        if not suits:
+            spike = 1e-7 * noise
+            spike[0] = 1e4
+            suits = 0.7 < np.mean(row_norms(penalty.prox(spike, 1.0)) == 0) < 1
+        if suits and not penalty.symmetric:
+            # The default restriction pads with zeros, which is exact only if the padding stays zero.
+            padded = 1e4 * noise
+            padded[1::2] = 0.0
+            if (full := penalty.prox(padded, 1.0))[1::2].any():
+                restricted = penalty.restrict(np.arange(0, n, 2), problem.shape)
+                suits = not np.array_equal(restricted.prox(padded[::2], 1.0), full[::2])
+        problem._cache["sparse_rows"] = suits
+    return problem._cache["sparse_rows"]
 
 
 def _solver_classes() -> dict[str, type[Solver]]:

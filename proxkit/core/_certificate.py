@@ -20,6 +20,7 @@ _NEARLY_ZERO = 1e-6
 # Shares of the gradient at zero: the least scale of a KKT residual, and its rounding error.
 _LEAST_SCALE = 1e-4
 _GRADIENT_ROUNDING = 1e-14
+_FACTOR_WORK = 2e9
 
 
 class Certificate(NamedTuple):
@@ -129,7 +130,9 @@ def certify_evaluated(problem: Problem, at_x: Evaluation, step: float | None) ->
 
     # The prox step gave a subgradient at the point where it landed, hence the conjugate's value there.
     subgradient = move / step - gradient
-    if (gap := problem.smooth.conjugate_gap(x, -subgradient)) is None:
+    # Without strong convexity, the conjugate of a term with a design takes a factorization.
+    affordable = problem.smooth.strong_convexity > 0 or image is x or len(image) * len(x) ** 2 < _FACTOR_WORK
+    if not affordable or (gap := problem.smooth.conjugate_gap(x, -subgradient)) is None:
         return Certificate(objective, None, kkt, kkt, dual, gradient)
     gap += penalty - problem.penalty_value(landed) - inner(subgradient, move)
     found = _conclude(objective, gap, kkt, scale * size, subgradient, gradient)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -72,8 +73,9 @@ class Columns(MatrixMap):
 def sparse_products(design: LinearMap) -> Callable[[Array], Array]:
     """``design.apply`` for a run of vectors that have many zeros, mostly in the same places."""
     matrix = design.matrix() if isinstance(design, MatrixMap) else None
-    large = isinstance(matrix, np.ndarray) and matrix.size >= _BEYOND_CACHE and len(matrix) >= 50
-    return _SupportProducts(matrix) if large else design.apply
+    if isinstance(matrix, np.ndarray) and matrix.size >= _BEYOND_CACHE and len(matrix) >= 50:
+        return _SupportProducts(matrix)
+    return design.apply
 
 
 class _SupportProducts:
@@ -84,7 +86,7 @@ class _SupportProducts:
         self._held = np.zeros(matrix.shape[1], bool)
 
     def __call__(self, x: Array) -> Array:
-        support = x != 0 if x.ndim == 1 else x.reshape(len(x), -1).any(axis=1)
+        support: Any = x != 0 if x.ndim == 1 else x.reshape(len(x), -1).any(axis=1)
         count, strays = np.count_nonzero(support), np.flatnonzero(support & ~self._held)
         # Gathering a column costs up to twenty times as much as reading it in place.
         missed = len(strays) > len(x) // 100

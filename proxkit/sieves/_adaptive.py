@@ -19,7 +19,7 @@ class AdaptiveSieve(Sieve):
     Parameters
     ----------
     batch : int
-        Where ``B`` is the identity: how many rows or groups a round frees, unless half the support is more.
+        Where ``B`` is the identity: how many rows or groups a round frees, unless the support has more.
     """
 
     _enhanced = False

@@ -17,7 +17,6 @@ from proxkit.core._types import Array
 _PATIENCE = 4
 # A row is freed if a gradient this much steeper would move it. That saves a round for the near misses.
 _FORESIGHT = 1.1
-_GROWTH = 0.5
 
 
 class _Round(NamedTuple):
@@ -63,7 +62,7 @@ def working_set_rounds(
         if free is not previous:
             scores = _violations(problem, state, _FORESIGHT * gradient)
             scores[free] = 0.0
-            free = free | _worst(scores, groups, batch, int(_GROWTH * np.count_nonzero(support)))
+            free = free | _worst(scores, groups, batch, int(np.count_nonzero(support)))
         if not free.any():
             free[0 if groups is None else groups == groups[0]] = True
 

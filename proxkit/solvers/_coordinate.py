@@ -16,6 +16,8 @@ from proxkit_cy import coordinate
 
 # The most variables whose dense Hessian is formed.
 _LARGEST_GRAM = 3000
+# The most multiplications that go into forming it, which cannot be interrupted.
+_GRAM_WORK = 2e10
 # Limits on one compiled call, which keep Ctrl-C and time limits prompt: entries visited, and sweeps.
 _WORK, _SWEEPS = 1e8, 1000
 _LEAST_DAMPING = 1e-8
@@ -145,7 +147,8 @@ def _by_column(matrix: Matrix) -> Matrix:
 
 def _suits_gram(matrix: Matrix, largest: int) -> bool:
     """With the Gram matrix, a coordinate costs as much as a row of the design, not two columns."""
-    return not sparse.issparse(matrix) and matrix.shape[1] <= min(largest, 2 * matrix.shape[0])
+    m, n = matrix.shape
+    return not sparse.issparse(matrix) and n <= min(largest, 2 * m) and m * n * n <= _GRAM_WORK
 
 
 def _has_rows(problem: Problem) -> bool:

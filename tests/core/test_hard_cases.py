@@ -93,6 +93,11 @@ def test_a_penalty_that_makes_no_zeros_is_not_sieved(penalty):
     assert pk.solve(pk.Problem(LeastSquares(A, b), penalty), tol=1e-3).n_rounds == 0
 
 
+def test_a_penalty_that_couples_neighbours_converges():
+    problem = pk.Problem(LeastSquares(A, b), pk.prox.FusedLasso(), lam=4)
+    assert pk.solve(problem, max_iter=500).converged
+
+
 @pytest.mark.parametrize("penalty", [OwnL1(), pk.prox.Box(0, np.inf), pk.prox.L1(weights=np.arange(8) > 0)])
 def test_a_tall_design_gives_a_gap_without_the_penaltys_help(penalty):
     problem = pk.Problem(LeastSquares(A[:, :8], b), penalty)
