@@ -1,7 +1,8 @@
 """Lasso and group-lasso paths against celer and skglm, and FISTA's iterations against pyproximal's.
 
 Every gap is recomputed here from the coefficients alone, as a share of the objective. A peer runs at the
-loosest tolerance, in steps of ten, at which its whole path reaches the goal.
+loosest tolerance, in steps of ten, at which its whole path reaches the goal. One that takes over two
+seconds and still misses the goal is reported with the gap that it reached, which flatters it.
 """
 
 import time
@@ -13,15 +14,15 @@ from scipy import sparse
 
 import proxkit as pk
 
-GOAL, GROUP = 1e-6, 5
+GOAL, GROUP, PATIENCE = 1e-6, 5, 2.0
 
 
-def design(name):
+def design(name, size):
     """A design and a target that depends on a few groups of its columns."""
     rng = np.random.default_rng(0)
     if name == "sparse":
-        # Column lengths vary widely, as they do in text.
-        m, n, stored = 1500, 10_000, 80_000
+        # Column lengths vary widely, as they do in text. The peers take long to set up many sparse groups.
+        m, n, stored = (3000, 30_000, 300_000) if size == 1 else (500, 2500, 20_000)
         popularity = rng.lognormal(size=n)
         where = rng.integers(m, size=stored), rng.choice(n, stored, p=popularity / popularity.sum())
         A = sparse.csc_matrix((rng.random(stored), where), shape=(m, n))
@@ -75,22 +76,22 @@ def with_skglm(A, b, size, lams, tol):
 
 
 def measure(method, A, b, size, lams, clock):
-    """Seconds and gap at the loosest tolerance that reaches the goal, or else at the tightest."""
+    """Seconds and gap at the loosest tolerance that reaches the goal, or else at the last one tried."""
     method(A[:, : 10 * GROUP], b, size, lams[-2:], 1e-2)  # compiles skglm
     tol = GOAL
     while True:
         start = clock()
         path = method(A, b, size, lams, tol)
         seconds, gap = clock() - start, worst_gap(A, b, size, lams, path)
-        if gap <= GOAL or tol < 1e-11:
+        if gap <= GOAL or tol < 1e-11 or seconds > PATIENCE:
             return seconds, gap
         tol /= 10 ** max(1, int(np.log10(gap / GOAL)))
 
 
 def paths(names, clock):
     for name in names:
-        A, b = design(name)
         for size, model in ((1, "lasso"), (GROUP, "group lasso")):
+            A, b = design(name, size)
             lams = norms(A.T @ b, size).max() * np.geomspace(1, 0.02 if size == 1 else 0.1, 20)
             runs = [measure(method, A, b, size, lams, clock) for method in (ours, with_celer, with_skglm)]
             cells = [f"{seconds:.3f} s, gap {gap:.0e}" for seconds, gap in runs]
