@@ -1,4 +1,4 @@
-"""Sparse subspace clustering on real data: against SPAMS and dense ADMM, over threads, and at its defaults."""
+"""SSC on real data: against SPAMS and dense ADMM, over threads, and at its defaults."""
 
 import sys
 from collections.abc import Iterator

@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from _common import options, table, timed
+from _common import options, table
 
 import proxkit as pk
 from proxkit.datasets import make_subspaces
@@ -26,14 +26,11 @@ def run(X: np.ndarray, y: np.ndarray, **settings: Any) -> tuple[float, Any]:
 
 
 def sizes(trials: int) -> Iterator[list[object]]:
-    for n in (6000, 9000, 12000, 15000):
-        runs = [
-            timed(partial(run, *ten_subspaces(n, random_state=seed), alpha=ALPHA, affine=True))
-            for seed in range(trials)
-        ]
-        errors, results = zip(*(outcome for _, outcome in runs), strict=True)
-        seconds = np.mean([result.seconds for result in results])
-        yield [n, np.mean(errors), seconds, results[0].x.nnz / n, max(result.gap for result in results)]
+    """As in the paper: 50 iterations of FISTA on all coefficients."""
+    for n in (6000, 15000):
+        settings = {"alpha": ALPHA, "affine": True, "solver": "fista", "sieve": None, "max_iter": 50}
+        runs = (run(*ten_subspaces(n, random_state=seed), **settings) for seed in range(trials))
+        yield [n, *np.mean([(error, result.x.nnz / n, result.gap) for error, result in runs], axis=0)]
 
 
 def rho(trials: int) -> Iterator[list[object]]:
@@ -68,7 +65,7 @@ def noise(trials: int) -> Iterator[list[object]]:
 
 
 SECTIONS = {
-    "sizes": (sizes, ["n", "error", "codes, s", "nonzeros a point", "gap"]),
+    "sizes": (sizes, ["n", "error", "nonzeros a point", "gap"]),
     "rho": (rho, ["n = 600, 50 iterations", "error", "objective / optimum - 1"]),
     "noise": (noise, ["noise", *(f"{name}, k = {k}" for k in (10, 20) for name in ("PGD", "auto", "OMP"))]),
 }

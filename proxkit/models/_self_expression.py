@@ -11,7 +11,7 @@ from proxkit.core import ProxOperator
 from proxkit.core._validation import as_choice, as_integer, as_number
 from proxkit.models._points import select
 
-ALPHA = 20.0
+ALPHA = 10.0
 
 
 def self_expression(

@@ -21,7 +21,10 @@ class SparseSubspaceClustering(GraphClustering):
     ----------
     n_clusters : int or None
         None estimates it from the eigengap.
-    penalty, affine, alpha, fit_weight, ridge, n_nonzero, outlier_weight, normalize
+    ridge : float, optional
+        A ridge links a point to more of its subspace. The default is 0.1 for linear ``"l1"``, and otherwise
+        zero: with ``affine=True`` it would spread a code over every point that surrounds its own.
+    penalty, affine, alpha, fit_weight, n_nonzero, outlier_weight, normalize
         As for ``self_expression``, but rows are scaled to unit length by default.
     keep_mass : float in (0, 1]
         The share of each code's l1 norm, from its largest entry down, that enters the affinity.
@@ -50,11 +53,11 @@ class SparseSubspaceClustering(GraphClustering):
         affine: bool = False,
         alpha: float = ALPHA,
         fit_weight: float | None = None,
-        ridge: float = 0.0,
+        ridge: float | None = None,
         n_nonzero: int | None = None,
         outlier_weight: float | None = None,
         normalize: bool = True,
-        keep_mass: float = 1.0,
+        keep_mass: float = 0.7,
         solver: Solver | str = "auto",
         sieve: Sieve | str | None = "auto",
         tol: float = 1e-6,
@@ -94,6 +97,8 @@ class SparseSubspaceClustering(GraphClustering):
         options = self.get_params(deep=False)
         for name in ("n_clusters", "normalize", "keep_mass", "random_state"):
             del options[name]
+        if self.ridge is None:
+            options["ridge"] = 0.1 if self.penalty == "l1" and not self.affine else 0.0
         self.result_ = self_expression(points, **options)
         self.n_iter_ = self.result_.n_iter
         return self.result_.x
