@@ -1,7 +1,7 @@
 """Structured-sparse optimization: minimize ``f(x) + lam * g(Bx)``, with a certificate."""
 
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from proxkit import linops, prox, sieves, smooth, solvers
 from proxkit.api import solve, solve_path
@@ -22,16 +22,28 @@ from proxkit.core import (
 
 __version__ = "0.1.0"
 
-# Loaded on first use, because they import scikit-learn or an extra. Repeat each under TYPE_CHECKING.
+# Loaded on first use, because they import scikit-learn or an extra.
 _LAZY_MODULES = ("batch", "cluster", "datasets", "interop", "plot", "testing")
-_LAZY_NAMES: dict[str, str] = {
+_LAZY_NAMES = {
+    "ConvexClustering": "proxkit.models._convex_estimator",
     "SparseSubspaceClustering": "proxkit.models._ssc",
     "SupportRegularizedGraph": "proxkit.models._srsg",
-    "self_expression": "proxkit.models._self_expression",
-    # "Name": "proxkit.models._module",
-    "ConvexClustering": "proxkit.models._convex_estimator",
     "convex_clustering_problem": "proxkit.models._convex",
+    "self_expression": "proxkit.models._self_expression",
 }
+
+if TYPE_CHECKING:
+    from proxkit import batch as batch
+    from proxkit import cluster as cluster
+    from proxkit import datasets as datasets
+    from proxkit import interop as interop
+    from proxkit import plot as plot
+    from proxkit import testing as testing
+    from proxkit.models._convex import convex_clustering_problem as convex_clustering_problem
+    from proxkit.models._convex_estimator import ConvexClustering as ConvexClustering
+    from proxkit.models._self_expression import self_expression as self_expression
+    from proxkit.models._srsg import SupportRegularizedGraph as SupportRegularizedGraph
+    from proxkit.models._ssc import SparseSubspaceClustering as SparseSubspaceClustering
 
 __all__ = [
     "Array",
