@@ -39,7 +39,8 @@ def spectral_clustering(
     weighted : bool
         In k-means, count a point less if its row of the eigenvectors is shorter than average. Such a point
         belongs clearly to no cluster. This suits very sparse graphs; otherwise a diffuse crowd of them can
-        take a cluster from a small, clear group.
+        take a cluster from a small, clear group. The weights are dropped if they give a cluster of less
+        than a tenth of the mean size.
     random_state : int, RandomState or None
         Seeds k-means. ``None`` is a fixed seed, so the labels are always repeatable.
 
@@ -81,7 +82,10 @@ def cluster_graph(
             labels[nodes] = label
     else:
         nodes, embedding = _embed(W, members[:n_clusters], n_large, n_clusters)
-        labels[nodes] = _kmeans(embedding, weighted, rng)
+        found = _kmeans(embedding, weighted, rng)
+        if weighted and np.bincount(found).min() < _SMALL_SHARE * n / n_clusters:
+            found = _kmeans(embedding, False, rng)  # the weights favoured a handful of points
+        labels[nodes] = found
     attach(labels, components, X)
     return renumber(labels)
 

@@ -122,3 +122,9 @@ def test_bad_input(affinity, options, message):
 def test_a_graph_without_a_good_cut_is_one_cluster():
     assert estimate_n_clusters(random_block(200, np.random.default_rng(0))) == 1
     assert estimate_n_clusters(np.zeros((4, 4))) == 1
+
+
+@pytest.mark.parametrize("sizes", [[60, 60, 60], [200, 200, 8]])
+def test_weighted_k_means_finds_clear_clusters_of_any_size(sizes):
+    W, y = blocks(sizes, np.random.default_rng(0), [(0, 1), (1, 2)])
+    assert accuracy(y, spectral_clustering(W, 3, weighted=True)) == 1
