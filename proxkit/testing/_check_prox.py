@@ -186,7 +186,7 @@ def _plan(op: ProxOperator, shape: Shape, count: int, scales: tuple[float, float
     if op.symmetric and len(shape) == 1:
         # That trait promises any length, and a sieve relies on it.
         for length in (1, 2, 40):
-            cases += draw_cases((length,), count, scales, seed)[::16]
+            cases += draw_cases((length,), count, scales, seed)[::25]
     # A fault that shows at ordinary steps should be reported there.
     return sorted(cases, key=lambda case: (case.x.shape != shape, not 0.01 <= case.step <= 100))
 

@@ -146,9 +146,11 @@ def groups(trial: Trial) -> None:
 def _same_value(trial: Trial, function: Callable[[Array], float], image: Array, u: Array, what: str) -> None:
     """Check that ``function(image)`` is the value at ``u``, but for rounding across a boundary."""
     expected, found = trial.value(u), function(image)
+    if expected == found:
+        return
     if max(expected, found) == math.inf:
         near = trial.nearest_finite(function, image, trial.error, -image), trial.feasible(u, u)
-        if expected == found or None not in near or (trial.size > 1e2 and not trial.subject.has_interior):
+        if None not in near or (trial.size > 1e2 and not trial.subject.has_interior):
             return
     elif not _values_differ(trial, expected, found, u, u):
         return

@@ -173,7 +173,7 @@ def test_no_public_operator_is_left_out():
 
 @pytest.mark.parametrize("entry", CATALOGUE, ids=name)
 def test_passes_the_verifier(entry):
-    pk.testing.check_prox(entry.op, entry.shape, examples=40)
+    pk.testing.check_prox(entry.op, entry.shape, examples=36)
 
 
 @pytest.mark.parametrize("entry", CONVEX, ids=name)

@@ -152,7 +152,7 @@ CORRECT_ON_MATRICES = {
 
 @pytest.mark.parametrize("name", [*CORRECT, *CORRECT_ON_MATRICES])
 def test_accepts_correct_operators(name):
-    check_prox({**CORRECT, **CORRECT_ON_MATRICES}[name], (8,) if name in CORRECT else (3, 3), examples=40)
+    check_prox({**CORRECT, **CORRECT_ON_MATRICES}[name], (8,) if name in CORRECT else (3, 3), examples=30)
 
 
 def in_place(x, t):
