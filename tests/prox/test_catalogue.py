@@ -173,7 +173,8 @@ def test_no_public_operator_is_left_out():
 
 @pytest.mark.parametrize("entry", CATALOGUE, ids=name)
 def test_passes_the_verifier(entry):
-    pk.testing.check_prox(entry.op, entry.shape, examples=36)
+    # Each pattern once, and the corners of the range of steps and scales.
+    pk.testing.check_prox(entry.op, entry.shape, examples=30)
 
 
 @pytest.mark.parametrize("entry", CONVEX, ids=name)

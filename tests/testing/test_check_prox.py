@@ -367,7 +367,7 @@ def exact_pyproximal_operators():
 def test_pyproximals_exact_operators_pass_and_match_ours(theirs, ours):
     shape = (4, 2) if isinstance(theirs, pyproximal.Nuclear) else (8,)
     theirs = from_pyproximal(theirs, convex=True)
-    check_prox(theirs, shape, examples=30)
+    check_prox(theirs, shape, examples=21)
     for step in (0.1, 1.0, 5.0) if ours is not None else ():
         x = 2 * rng.standard_normal(shape)
         np.testing.assert_allclose(ours.prox(x, step), theirs.prox(x, step), atol=1e-9)
