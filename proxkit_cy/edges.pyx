@@ -156,7 +156,7 @@ def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None, c
 
 
 def distinct_rows(const double[:, ::1] x not None):
-    """Where each distinct row first occurs, and each row's place among those. Rows are compared bit by bit."""
+    """Where each distinct row first occurs, and each row's place among those. Rows are compared by bits."""
     cdef Py_ssize_t i, k, slot, found = 0, n = x.shape[0], d = x.shape[1]
     cdef Py_ssize_t mask = (1 << (2 * int(n)).bit_length()) - 1
     cdef Py_ssize_t[::1] table = np.zeros(mask + 1, np.intp)

@@ -104,16 +104,16 @@ static inline void pk_sweep_plain(const pk_part *part, double momentum) {
 
 /* The same for l2 balls, on rows of `count` vectors. Compilers do not find this form by themselves. The step
    is first taken as if the edge had room, which is the usual case, and then corrected. */
-#define PK_DEFINE_SWEEP(name, vector, sum)                                                         \
-    PK_FLOWS_INLINE void name(const pk_part *part, double momentum, const ptrdiff_t count) {       \
+#define PK_DEFINE_SWEEP(name, real, vector, sum)                                                   \
+    PK_FLOWS_INLINE void name(const pk_part *part, real momentum, const ptrdiff_t count) {         \
         const vector *flow = (const vector *)part->flow;                                           \
         vector *next = (vector *)part->other, *x = (vector *)part->x;                              \
         const double *mobility = part->mobility;                                                   \
         const pk_edge *edge = part->edges, *end = edge + part->m;                                  \
         for (; edge < end; edge++, flow += count, next += count) {                                 \
             vector *head = x + edge->head * count, *tail = x + edge->tail * count, squares = {0};  \
-            const double down = mobility[edge->head], up = mobility[edge->tail];                   \
-            const double step = edge->step, capacity = edge->capacity;                             \
+            const real down = mobility[edge->head], up = mobility[edge->tail];                     \
+            const real step = edge->step, capacity = edge->capacity;                               \
             for (ptrdiff_t k = 0; k < count; k++) {                                                \
                 vector from = head[k], to = tail[k], change = step * (from - to);                  \
                 vector moved = flow[k] + momentum * (flow[k] - next[k]) + change;                  \
@@ -121,7 +121,7 @@ static inline void pk_sweep_plain(const pk_part *part, double momentum) {
                 squares += moved * moved;                                                          \
             }                                                                                      \
             if ((sum) > capacity * capacity) {                                                     \
-                const double scale = capacity / sqrt(sum);                                         \
+                const real scale = capacity / sqrt(sum);                                           \
                 for (ptrdiff_t k = 0; k < count; k++) {                                            \
                     vector change = (scale - 1) * next[k];                                         \
                     next[k] *= scale, head[k] -= down * change, tail[k] += up * change;            \
@@ -130,12 +130,17 @@ static inline void pk_sweep_plain(const pk_part *part, double momentum) {
         }                                                                                          \
     }
 
-PK_DEFINE_SWEEP(pk_sweep_singles, double, squares)
+PK_DEFINE_SWEEP(pk_sweep_scalars, double, double, squares)
 #if defined(__GNUC__)
 typedef double pk_pair __attribute__((vector_size(16), aligned(8)));
 typedef double pk_quad __attribute__((vector_size(32), aligned(8)));
-PK_DEFINE_SWEEP(pk_sweep_pairs, pk_pair, squares[0] + squares[1])
-PK_DEFINE_SWEEP(pk_sweep_quads, pk_quad, (squares[0] + squares[2]) + (squares[1] + squares[3]))
+PK_DEFINE_SWEEP(pk_sweep_pairs, double, pk_pair, squares[0] + squares[1])
+PK_DEFINE_SWEEP(pk_sweep_quads, double, pk_quad, (squares[0] + squares[2]) + (squares[1] + squares[3]))
+typedef float pk_float_quad __attribute__((vector_size(16), aligned(8)));
+PK_DEFINE_SWEEP(pk_sweep_floats, float, pk_float_quad, (squares[0] + squares[2]) + (squares[1] + squares[3]))
+#define PK_HAS_FLOAT_SWEEP 1
+#else
+#define PK_HAS_FLOAT_SWEEP 0
 #endif
 
 /* Extrapolate, then take a projected step on each edge in turn, keeping x = start - B' flow / mass.
@@ -149,7 +154,7 @@ PK_VECTORIZED static double pk_sweep(const pk_part *part, double momentum) {
         x[i] += momentum * (now - last_x[i]);
         last_x[i] = now;
     }
-    if (d == 1) pk_sweep_singles(part, momentum, 1);
+    if (d == 1) pk_sweep_scalars(part, momentum, 1);
 #if defined(__GNUC__)
     else if (d == 2 && !part->l1) pk_sweep_pairs(part, momentum, 1);
     else if (d == 4 && !part->l1) pk_sweep_quads(part, momentum, 1);
@@ -159,6 +164,27 @@ PK_VECTORIZED static double pk_sweep(const pk_part *part, double momentum) {
     else pk_sweep_plain(part, momentum);
 #pragma omp simd reduction(+ : energy)
     for (ptrdiff_t i = 0; i < n * d; i++) energy += part->mass[i] * x[i] * x[i];
+    return energy / 2;
+}
+
+/* pk_sweep for l2 balls where x, the flows and mass hold floats. Wide rows are bound by memory traffic. */
+PK_VECTORIZED static double pk_sweep_float(const pk_part *part, float momentum) {
+    const ptrdiff_t size = part->n * part->width;
+    float *restrict last_x = (float *)part->last_x, *x = (float *)part->x, *mass = (float *)part->mass;
+    float energy = 0.0f;
+#pragma omp simd
+    for (ptrdiff_t i = 0; i < size; i++) {
+        float now = x[i];
+        x[i] += momentum * (now - last_x[i]);
+        last_x[i] = now;
+    }
+#if PK_HAS_FLOAT_SWEEP
+    if (part->width == 4) pk_sweep_floats(part, momentum, 1);
+    else if (part->width == 12) pk_sweep_floats(part, momentum, 3);
+    else pk_sweep_floats(part, momentum, part->width / 4);
+#endif
+#pragma omp simd reduction(+ : energy)
+    for (ptrdiff_t i = 0; i < size; i++) energy += mass[i] * x[i] * x[i];
     return energy / 2;
 }
 
@@ -192,6 +218,18 @@ PK_FLOWS_INLINE void pk_copy_row(double *out, const double *row, ptrdiff_t d) {
     for (; k + 2 <= d; k += 2) *(pk_pair *)(out + k) = *(const pk_pair *)(row + k);
 #endif
     for (; k < d; k++) out[k] = row[k];
+}
+
+/* Copy a row into an array of floats, if `single`, or of doubles. */
+PK_FLOWS_INLINE void pk_pack(double *out, const double *row, ptrdiff_t d, int single) {
+    if (!single) pk_copy_row(out, row, d);
+    else for (ptrdiff_t k = 0; k < d; k++) ((float *)out)[k] = (float)row[k];
+}
+
+/* The reverse of pk_pack. */
+PK_FLOWS_INLINE void pk_unpack(double *out, const double *row, ptrdiff_t d, int single) {
+    if (!single) pk_copy_row(out, row, d);
+    else for (ptrdiff_t k = 0; k < d; k++) out[k] = ((const float *)row)[k];
 }
 
 /* from -= row and to += row, for different rows. */

@@ -31,9 +31,13 @@ cdef extern from "flows.h" nogil:
         double *scratch
 
     Py_ssize_t pk_flow_width(Py_ssize_t d)
-    void pk_copy_row(double *out, const double *row, Py_ssize_t d)
+    bint PK_HAS_FLOAT_SWEEP
+
+    void pk_pack(double *out, const double *row, Py_ssize_t d, int single)
+    void pk_unpack(double *out, const double *row, Py_ssize_t d, int single)
     void pk_prefetch_row(const double *row, Py_ssize_t d)
     double pk_sweep(const pk_part *part, double momentum)
+    double pk_sweep_float(const pk_part *part, float momentum)
     void pk_drain(const int *heads, const int *tails, Py_ssize_t m, Py_ssize_t d, const double *weights,
                   double lam, int l1, double *flow, double *x)
     void pk_measure(const int *heads, const int *tails, Py_ssize_t m, Py_ssize_t d, const double *weights,
@@ -50,10 +54,13 @@ cdef Py_ssize_t WORK_BETWEEN_SIGNALS = 10_000_000
 
 
 cdef class Sweeper:
-    """Contiguous room for one part of a graph, and accelerated sweeps over it."""
+    """Contiguous room for one part of a graph, and accelerated sweeps over it.
 
-    cdef Py_ssize_t n, m, d, width, streak, work
-    cdef int l1, n_pieces
+    If ``single``, the rows of ``x``, the flows and ``entry_mass`` hold floats. ``stride`` counts doubles.
+    """
+
+    cdef Py_ssize_t n, m, d, width, stride, streak, work
+    cdef int l1, single, n_pieces
     cdef double energy
     cdef pk_edge *edges
     cdef int *origin
@@ -75,17 +82,19 @@ cdef class Sweeper:
         self.blocks.append(block)
         return &block[0] + (64 - <size_t>&block[0] % 64) % 64
 
-    cdef int reserve(self, Py_ssize_t n, Py_ssize_t m, Py_ssize_t d, bint l1) except -1:
+    cdef int reserve(self, Py_ssize_t n, Py_ssize_t m, Py_ssize_t d, bint l1, bint single) except -1:
         self.blocks, self.d, self.width, self.l1 = [], d, pk_flow_width(d), l1
-        cdef Py_ssize_t row = self.width * sizeof(double)
+        self.single = single and PK_HAS_FLOAT_SWEEP and d > 2 and not l1
+        self.stride = self.width // 2 if self.single else self.width
+        cdef Py_ssize_t row = self.stride * sizeof(double)
         self.edges = <pk_edge *>self.allocate(m, sizeof(pk_edge))
         self.origin = <int *>self.allocate(m, sizeof(int))
         self.piece = <int *>self.allocate(n, sizeof(int))
         self.mass = <double *>self.allocate(3 * n, sizeof(double))
         self.mobility, self.piece_mass = self.mass + n, self.mass + 2 * n
-        self.x = <double *>self.allocate(3 * n + 1, row)
-        self.last_x, self.piece_x = self.x + n * self.width, self.x + 2 * n * self.width
-        self.scratch = self.x + 3 * n * self.width
+        self.x, self.last_x = <double *>self.allocate(n, row), <double *>self.allocate(n, row)
+        self.piece_x = <double *>self.allocate(n, self.width * sizeof(double))
+        self.scratch = <double *>self.allocate(self.width, sizeof(double))
         self.entry_mass = <double *>self.allocate(n, row)
         self.flow, self.other = <double *>self.allocate(m, row), <double *>self.allocate(m, row)
         return 0
@@ -94,16 +103,27 @@ cdef class Sweeper:
         cdef Py_ssize_t k
         self.mass[i], self.mobility[i] = mass, 1 / mass
         for k in range(self.d):
-            self.entry_mass[i * self.width + k] = mass
-        pk_copy_row(self.x + i * self.width, x, self.d)
+            self.scratch[k] = mass
+        pk_pack(self.entry_mass + i * self.stride, self.scratch, self.d, self.single)
+        pk_pack(self.x + i * self.stride, x, self.d, self.single)
+
+    cdef inline const double *row(self, const double *rows, Py_ssize_t i) noexcept nogil:
+        """One row as doubles, valid until the next call."""
+        if not self.single:
+            return rows + i * self.stride
+        pk_unpack(self.scratch, rows + i * self.stride, self.d, True)
+        return self.scratch
 
     cdef void load_edges(self, Graph graph, const int *chosen, Py_ssize_t count, const int *local,
                          const double *weights, double lam, const double *flow) noexcept nogil:
         """Follows the nodes. ``local`` gives each node's place here."""
-        cdef Py_ssize_t lanes = min(LANES, count), t = 0, e, at, lane, d = self.d, width = self.width
+        cdef Py_ssize_t lanes = min(LANES, count), t = 0, e, at, lane, d = self.d, stride = self.stride
+        cdef int single = self.single
         cdef const int *heads = &graph.heads[0]
         cdef const int *tails = &graph.tails[0]
         cdef pk_edge *edge
+        if single:
+            lam *= 1 - 1e-6  # so that rounding leaves the flow feasible
         for lane in range(lanes):
             at = lane
             while at < count:
@@ -115,17 +135,18 @@ cdef class Sweeper:
                 edge.capacity = lam * weights[e]
                 edge.step = DAMPING / (self.mobility[edge.head] + self.mobility[edge.tail])
                 self.origin[at] = e
-                pk_copy_row(self.flow + at * width, flow + e * d, d)
+                pk_pack(self.flow + at * stride, flow + e * d, d, single)
                 at += lanes
                 t += 1
         # The first sweep has no momentum, so the previous point need only be finite.
         self.m, self.streak, self.energy = count, 0, INFINITY
 
     cdef void store_flow(self, double *flow) noexcept nogil:
-        cdef Py_ssize_t e, m = self.m, d = self.d, width = self.width
+        cdef Py_ssize_t e, m = self.m, d = self.d, stride = self.stride
+        cdef int single = self.single
         for e in range(m):
             pk_prefetch_row(flow + self.origin[min(e + AHEAD, m - 1)] * d, d)
-            pk_copy_row(flow + self.origin[e] * d, self.flow + e * width, d)
+            pk_unpack(flow + self.origin[e] * d, self.flow + e * stride, d, single)
 
     cdef int sweep(self) except -1 nogil:
         """One sweep. The momentum restarts whenever the energy rises."""
@@ -133,7 +154,8 @@ cdef class Sweeper:
             self.n, self.m, self.width, self.l1, self.edges, self.entry_mass, self.mobility, self.x,
             self.last_x, self.flow, self.other, self.scratch,
         )
-        cdef double energy = pk_sweep(&part, self.streak / (self.streak + 1.0))
+        cdef double momentum = self.streak / (self.streak + 1.0)
+        cdef double energy = pk_sweep_float(&part, momentum) if self.single else pk_sweep(&part, momentum)
         self.flow, self.other = self.other, self.flow
         self.streak = self.streak + 1 if energy <= self.energy else 0
         self.energy = energy
@@ -147,14 +169,15 @@ cdef class Sweeper:
     cdef double find_pieces(self) noexcept nogil:
         """Label the pieces and average ``x`` over each. Returns the energy of those averages."""
         cdef Py_ssize_t i, e, k, width = self.width
-        cdef double energy = 0
+        cdef double energy = 0, full = 1 - 1e-6 if self.single else 1 - 1e-11
+        cdef const double *x
         cdef pk_edge *edge
         for i in range(self.n):
             self.piece[i] = i
         for e in range(self.m):
             edge = self.edges + e
             if self.piece[edge.head] != self.piece[edge.tail] and (
-                pk_squared_norm(self.flow + e * width, width, self.l1) < edge.capacity ** 2 * (1 - 1e-11)
+                pk_squared_norm(self.row(self.flow, e), self.d, self.l1) < edge.capacity ** 2 * full
             ):
                 unite(self.piece, edge.head, edge.tail)
         self.n_pieces = number_sets(self.piece, self.n)
@@ -162,8 +185,9 @@ cdef class Sweeper:
         memset(self.piece_x, 0, self.n_pieces * width * sizeof(double))
         for i in range(self.n):
             self.piece_mass[self.piece[i]] += self.mass[i]
-            for k in range(width):
-                self.piece_x[self.piece[i] * width + k] += self.mass[i] * self.x[i * width + k]
+            x = self.row(self.x, i)
+            for k in range(self.d):
+                self.piece_x[self.piece[i] * width + k] += self.mass[i] * x[k]
         for i in range(self.n_pieces):
             for k in range(width):
                 self.piece_x[i * width + k] /= self.piece_mass[i]
@@ -205,7 +229,7 @@ cdef class Ascent(Sweeper):
         cdef double[:, ::1] x = np.asarray(self.centre) * np.asarray(mass)[:, None]
         cdef int[::1] identity = np.arange(max(graph.n, graph.m), dtype=np.intc)
         cdef Py_ssize_t i, k, d = x.shape[1]
-        self.reserve(graph.n, graph.m, d, l1)
+        self.reserve(graph.n, graph.m, d, l1, False)
         self.n = graph.n
         with nogil:
             pk_drain(&graph.heads[0], &graph.tails[0], graph.m, d, &weights[0], lam, l1, &z[0, 0], &x[0, 0])
@@ -229,7 +253,7 @@ cdef class Ascent(Sweeper):
                     break
         self.find_pieces()
         for i in range(self.n):
-            pk_copy_row(&x[i, 0], self.piece_x + self.piece[i] * self.width, self.d)
+            pk_unpack(&x[i, 0], self.piece_x + self.piece[i] * self.width, self.d, False)
         self.store_flow(&flow[0, 0])
         return count, np.asarray(x), np.asarray(flow)
 
@@ -265,9 +289,9 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
             double budget, double care, Py_ssize_t limit):
     """Adjust ``flow`` inside each cluster so that ``B' flow`` meets ``demand``.
 
-    The goal is ``sum(|demand - B' flow|^2 / mass) / 2 <= budget``, not counting each cluster's total, which no
-    inner flow can change. A cluster gets at most ``limit`` sweeps. A smaller ``care``, below one, asks for more
-    proof before a cluster is declared to split.
+    The goal is ``sum(|demand - B' flow|^2 / mass) / 2 <= budget``, not counting each cluster's total, which
+    no inner flow can change. A cluster gets at most ``limit`` sweeps. A smaller ``care``, below one, asks for
+    more proof before a cluster is declared to split.
 
     Returns that sum, a mask of the edges where clusters split, and whether a cluster ran out of sweeps.
     """
@@ -298,7 +322,9 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     # Small clusters go first. They cost little, and what they leave of the budget spares the large ones.
     cdef Py_ssize_t[::1] order = np.argsort(sizes, kind="stable")
     cdef Sweeper part = Sweeper()
-    part.reserve(np.diff(node_start[: count + 1]).max(), sizes.max(), d, l1)
+    # Floats will do where even flows at full capacity would round by far less than the budget.
+    cdef bint single = d > 2 and max(1e-20, 1e-11 * lam * lam * np.dot(weights, weights)) < budget < 1e20
+    part.reserve(np.diff(node_start[: count + 1]).max(), sizes.max(), d, l1, single)
     cdef Py_ssize_t size, waiting = edge_start[count]
     cdef double target
     cdef int outcome
@@ -330,8 +356,8 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     return np.sum(energy), np.asarray(cut).view(bool), exhausted
 
 
-def measure(Graph graph not None, const double[:] weights not None, double lam, const double[:, ::1] x not None,
-            const double[:, ::1] flow not None):
+def measure(Graph graph not None, const double[:] weights not None, double lam,
+            const double[:, ::1] x not None, const double[:, ::1] flow not None):
     """What a certificate needs under the l2 norm, in one pass over the edges.
 
     Returns ``lam * sum(weights |Bx|)``, that minus ``<flow, Bx>``, ``B' flow``, and the number of edges whose
@@ -378,7 +404,7 @@ cdef void centre_clusters(double[:, ::1] x, const double[::1] mass, int[::1] lab
 
 
 cdef void sort_by_label(int[::1] label, int[::1] start, int[::1] order) noexcept nogil:
-    """A counting sort that skips negative labels. ``start`` comes as zeros, two more than there are labels."""
+    """A counting sort that skips negative labels. ``start`` is zeros, two more than there are labels."""
     cdef Py_ssize_t i
     for i in range(label.shape[0]):
         if label[i] >= 0:

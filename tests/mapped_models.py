@@ -64,6 +64,15 @@ def isotropic_rows():
     return problem, cp.sum_squares(x - a) / 2 + 0.2 * cp.sum(cp.norm(B @ x, 2, axis=1))
 
 
+def isotropic_variation():
+    """A group for each pixel, holding the differences that end there."""
+    a, B, x = np.random.default_rng(3).normal(size=36), incidence(GRID, 36), cp.Variable(36)
+    lengths = [cp.norm(B[GRID[:, 0] == pixel] @ x) for pixel in np.unique(GRID[:, 0])]
+    penalty, operator = pk.prox.GroupL2(GRID[:, 0]), pk.linops.GraphIncidence(GRID, 36)
+    problem = pk.Problem(pk.smooth.SquaredDistance(a), penalty, operator=operator, lam=0.8)
+    return problem, cp.sum_squares(x - a) / 2 + 0.8 * cp.sum(lengths)
+
+
 PAIRS = np.transpose(np.triu_indices(12, 1))
 GRID = grid_edges(6, 6)
 MODELS = {
@@ -77,6 +86,7 @@ MODELS = {
     "trend filter 3": lambda: regression(differences(20, 3), None, 0.5, pk.linops.Difference(20, order=3)),
     "clustered lasso": lambda: regression(np.r_[incidence(PAIRS, 12), np.eye(12)], 30, 1.0),
     "total variation": lambda: regression(incidence(GRID, 36), None, 0.3),
+    "isotropic variation": isotropic_variation,
     "dense map": isotropic_rows,
 }
 

@@ -1,17 +1,23 @@
 """Which values of ``lam`` a convex clustering path visits, and which of them to keep."""
 
 import math
-from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import minimum_spanning_tree
+from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from proxkit.core import Result
+from proxkit.api import solve_path
+from proxkit.cluster._hierarchy import fused_labels
+from proxkit.cluster._weights import weighted_edges
+from proxkit.core import Problem, Result
 from proxkit.core._numeric import row_norms
 from proxkit.core._types import Array
 
 _RATIO, _MOST = 1.3, 150
+# The grid is solved this many points at a time, since its end is only an upper bound.
+_STRIDE = 5
 # Merges closer together than this share of lam count as one.
 _RESOLUTION = 1e-6
 
@@ -32,33 +38,63 @@ def lam_grid(X: Array, edges: Array, weights: Array) -> Array:
     return np.concatenate([[0.0], lams, np.geomspace(lams[-1], high, 21)[1:] if count > _MOST else []])
 
 
-def find_count(
-    path: list[Result], counts: list[int], wanted: int, solve: Callable[[float, Result], tuple[Result, int]]
-) -> int:
-    """Bisect until a point has ``wanted`` clusters, inserting into both lists. Returns the nearest point.
+class PathSearch:
+    """The points of a path found so far, by rising ``lam``, and the number of clusters at each.
 
-    ``solve(lam, start)`` gives a result and its number of clusters.
+    ``options`` are passed to ``solve_path``.
     """
-    while wanted not in counts and counts[0] > wanted > counts[-1]:
-        after = next(index for index, count in enumerate(counts) if count < wanted)
-        low, high = path[after - 1].lam, path[after].lam
-        if high - low <= _RESOLUTION * high or high < 1e-12 * path[-1].lam * (low == 0):
-            break
-        result, count = solve(math.sqrt(low) * math.sqrt(high) or high / 4, path[after - 1])
-        path.insert(after, result)
-        counts.insert(after, count)
-    best = min(counts, key=lambda count: (abs(count - wanted), count))
-    ties = [index for index, count in enumerate(counts) if count == best]
-    return ties[len(ties) // 2]
 
+    def __init__(self, problem: Problem, X: Array, weights: Any, options: dict[str, Any]) -> None:
+        self._problem, self._X, self._weights, self._options = problem, X, weights, options
+        self.path: list[Result] = []
+        self.counts: list[int] = []
 
-def most_stable(counts: list[int], n: int) -> int:
-    """The middle of the longest run of points with the same number of clusters, from 2 to ``n / 2``."""
-    if counts[-1] > 1:
-        return len(counts) - 1  # the components of the graph last for ever
-    eligible = [count for count in counts if 2 <= count <= n / 2]
-    if not eligible:
-        return len(counts) - 1
-    best = max(reversed(eligible), key=eligible.count)
-    ties = [index for index, count in enumerate(counts) if count == best]
-    return ties[len(ties) // 2]
+    @cached_property
+    def _plan(self) -> tuple[Array, int]:
+        """The grid, and the number of clusters at its end."""
+        edges, weights = weighted_edges(self._weights, len(self._X))
+        links = sparse.csr_array((weights, tuple(edges.T)), shape=(len(self._X),) * 2)
+        return lam_grid(self._X, edges, weights), connected_components(links, directed=False)[0]
+
+    def climb(self, wanted: int = 1, **shown: Any) -> list[Result]:
+        """Follow the grid until at most ``wanted`` clusters are left, or no more can merge."""
+        grid, fewest = self._plan
+        # A checkpoint or a progress bar needs the whole grid in one call.
+        stride = len(grid) if shown.get("checkpoint") is not None or shown.get("verbose") else _STRIDE
+        while not self.path or (self.counts[-1] > max(wanted, fewest) and self.path[-1].lam < grid[-1]):
+            start = self.path[-1] if self.path else None
+            lams = grid if start is None else grid[grid > start.lam]
+            for result in solve_path(self._problem, lams[:stride], x0=start, **self._options, **shown):
+                self._insert(len(self.path), result)
+                if self.counts[-1] == fewest:
+                    break
+        return self.path
+
+    def nearest(self, wanted: int, **shown: Any) -> Result:
+        """A point with ``wanted`` clusters, by bisection, or else one with the nearest number."""
+        path, counts = self.climb(wanted, **shown), self.counts
+        while wanted not in counts and counts[0] > wanted > counts[-1]:
+            after = next(index for index, count in enumerate(counts) if count < wanted)
+            low, high = path[after - 1].lam, path[after].lam
+            if high - low <= _RESOLUTION * high or (low == 0 and high < 1e-12 * path[-1].lam):
+                break
+            lam = math.sqrt(low) * math.sqrt(high) or high / 4
+            self._insert(after, solve_path(self._problem, [lam], x0=path[after - 1], **self._options)[0])
+        return self._middle(min(counts, key=lambda count: (abs(count - wanted), count)))
+
+    def most_stable(self, **shown: Any) -> Result:
+        """A point with the number of clusters, from 2 to ``n / 2``, that most points have."""
+        path = self.climb(**shown)
+        eligible = [count for count in self.counts if 2 <= count <= len(self._X) / 2]
+        if self.counts[-1] > 1 or not eligible:
+            return path[-1]  # the components of a graph last for ever
+        return self._middle(max(reversed(eligible), key=eligible.count))
+
+    def _insert(self, index: int, result: Result) -> None:
+        self.path.insert(index, result)
+        self.counts.insert(index, int(fused_labels(self._problem, result).max()) + 1)
+
+    def _middle(self, count: int) -> Result:
+        """Of the points with this count, the one farthest from a merge."""
+        ties = [result for result, found in zip(self.path, self.counts, strict=True) if found == count]
+        return ties[len(ties) // 2]

@@ -29,7 +29,7 @@ def gaussian_weights(
     n_neighbors : int
         Neighbours of each sample. If there are fewer other samples, all are taken.
     bandwidth : float, optional
-        ``s``. By default it is twice the median length of the edges, so that the weights do not depend on
+        ``s``. By default it is the median length of the edges, so that the weights do not depend on
         the data's units, and past ``3 s`` the weights fall as ``1 / distance``, so that none underflows.
     connect : bool
         Join the graph's components by a tree of short edges, so that a path ends in one cluster.
@@ -58,7 +58,7 @@ def gaussian_weights(
     blocks = np.array_split(np.arange(upper.nnz), 1 + upper.nnz * X.shape[1] // 2**22)
     lengths = np.concatenate([row_norms(points[upper.row[b]] - points[upper.col[b]]) for b in blocks])
     if bandwidth is None:
-        reach = lengths / (2 * np.median(lengths[lengths > 0]) if lengths.any() else 1.0)
+        reach = lengths / (np.median(lengths[lengths > 0]) if lengths.any() else 1.0)
         upper.data = np.exp(-(np.minimum(reach, _TAIL) ** 2) / 2) * _TAIL / np.maximum(reach, _TAIL)
     else:
         upper.data = np.exp(-((lengths * (unit / bandwidth)) ** 2) / 2)

@@ -9,9 +9,9 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from proxkit.api import solve_path
-from proxkit.cluster import fused_labels, gaussian_weights, path_linkage, weighted_edges
+from proxkit.cluster import fused_labels, gaussian_weights, path_linkage
 from proxkit.cluster._rows import check_count
-from proxkit.cluster._search import find_count, lam_grid, most_stable
+from proxkit.cluster._search import PathSearch
 from proxkit.core import Array, Result, Sieve, Solver
 from proxkit.core._validation import as_number
 from proxkit.models._convex import convex_clustering_problem, penalty_of
@@ -49,7 +49,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         The solution at ``lam_``, with its certificate.
     weights_ : sparse matrix of shape (n_samples, n_samples)
     path_ : list of Result
-        Solutions from ``lam = 0`` up to the last merge. If ``lam`` was given, they are found on first use.
+        Solutions from ``lam = 0`` up to the last merge. Those that ``fit`` skipped are found on first use.
     linkage_ : ndarray of shape (n_samples - 1, 4)
         The path's merges for ``scipy.cluster.hierarchy``, by the rule of ``proxkit.cluster.path_linkage``.
     """
@@ -92,19 +92,16 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         if self.weights is None:
             self.weights_ = gaussian_weights(X, n_neighbors=self.n_neighbors)
         self._problem = convex_clustering_problem(X, self.weights_, norm=self.norm)
-        self._options = {name: getattr(self, name) for name in ("solver", "sieve", "tol", "max_iter")}
-        self._X = X
-        self._found: dict[str, Any] = {}
+        options = {name: getattr(self, name) for name in ("solver", "sieve", "tol", "max_iter")}
+        self._search = PathSearch(self._problem, X, self.weights_, options)
 
-        shown = {"checkpoint": self.checkpoint, "verbose": self.verbose}
+        shown: dict[str, Any] = {"checkpoint": self.checkpoint, "verbose": self.verbose}
         if self.lam is not None:
-            self.result_ = solve_path(self._problem, [self.lam], **self._options, **shown)[0]
+            self.result_ = solve_path(self._problem, [self.lam], **options, **shown)[0]
+        elif self.n_clusters is not None:
+            self.result_ = self._search.nearest(self.n_clusters, **shown)
         else:
-            path, counts = self._whole_path(**shown)
-            if self.n_clusters is None:
-                self.result_ = path[most_stable(counts, len(X))]
-            else:
-                self.result_ = path[find_count(path, counts, self.n_clusters, self._solve_at)]
+            self.result_ = self._search.most_stable(**shown)
 
         self.lam_ = self.result_.lam
         self.labels_ = fused_labels(self._problem, self.result_).astype(np.intp)
@@ -120,14 +117,12 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     @property
     def path_(self) -> list[Result]:
         check_is_fitted(self, "labels_")
-        return self._found.get("path") or self._whole_path(verbose=self.verbose)[0]
+        return self._search.climb(verbose=self.verbose)
 
     @property
     def linkage_(self) -> Array:
         path = self.path_
-        if "linkage" not in self._found:
-            self._found["linkage"] = path_linkage(self._problem, path)
-        return self._found["linkage"]
+        return path_linkage(self._problem, path)
 
     def _check_parameters(self, n_samples: int) -> None:
         if self.n_clusters is not None and self.lam is not None:
@@ -140,19 +135,3 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         penalty_of(self.norm)
         as_number(self.tol, "tol")
         check_count(self.max_iter, "max_iter")
-
-    def _whole_path(self, **shown: Any) -> tuple[list[Result], list[int]]:
-        """The path up to its last merge, and the number of clusters at each point."""
-        lams = lam_grid(self._X, *weighted_edges(self.weights_, len(self._X)))
-        path = solve_path(self._problem, lams, **self._options, **shown)
-        counts = [self._count(result) for result in path]
-        end = counts.index(counts[-1]) + 1
-        self._found["path"] = path[:end]
-        return self._found["path"], counts[:end]
-
-    def _solve_at(self, lam: float, start: Result) -> tuple[Result, int]:
-        result = solve_path(self._problem, [lam], x0=start, **self._options)[0]
-        return result, self._count(result)
-
-    def _count(self, result: Result) -> int:
-        return int(fused_labels(self._problem, result).max()) + 1

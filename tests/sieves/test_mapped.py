@@ -3,7 +3,7 @@
 import cvxpy as cp
 import numpy as np
 import pytest
-from mapped_models import MODELS, blobs, differences, model
+from mapped_models import MODELS, differences, model
 from oracles import minimum
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
@@ -135,17 +135,16 @@ def test_an_impossible_tolerance_ends(sieve):
     assert result.gap < 1e-8
 
 
-def test_enhanced_sieve_stops_earlier():
-    # On this path the plain sieve frees edges at points that are already optimal.
-    X = blobs(150, 2)
-    problem = pk.convex_clustering_problem(X, pk.cluster.gaussian_weights(X, n_neighbors=6))
-    lams = np.linspace(0.3, 3, 10)
-    plain, enhanced = (pk.solve_path(problem, lams, solver="ssnal", sieve=s, tol=1e-8) for s in SIEVES[1:])
-    assert sum(r.n_rounds for r in enhanced) < sum(r.n_rounds for r in plain)
-    assert any(
-        e.n_rounds == 1 < p.n_rounds and p.history[0].objective == pytest.approx(p.objective, rel=1e-8)
-        for p, e in zip(plain, enhanced, strict=True)
-    )
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_enhanced_sieve_stops_earlier(solver):
+    # The start holds the weak edges 0-1 and 2-3, and the first round already finds the optimum, zero. Its
+    # dual splits the flow evenly over the strong edges, which the weak ones cannot make good.
+    square = pk.linops.GraphIncidence([(0, 1), (2, 3), (0, 2), (1, 3)], 4)
+    smooth, penalty = pk.smooth.SquaredDistance([3, -1, -3, 1]), pk.prox.L1(weights=[0.1, 0.1, 1, 1])
+    problem = pk.Problem(smooth, penalty, operator=square, lam=4.0)
+    plain, enhanced = (pk.solve(problem, solver=solver, sieve=s, x0=[1, 1, -1, -1]) for s in SIEVES[1:])
+    assert enhanced.reduced_sizes == [2] and plain.reduced_sizes == [2, 4]
+    assert plain.history[0].objective == pytest.approx(10) == enhanced.objective
 
 
 def test_long_chain_and_long_ladder():
