@@ -36,6 +36,8 @@ checked = get_option('boundscheck').to_string('True', 'False')
 cython_args = [
   '-X', 'language_level=3,wraparound=False,cdivision=True,embedsignature=True',
   '-X', 'boundscheck=@0@,initializedcheck=@0@'.format(checked),
+  # Only unbound methods of this kind check the type of self.
+  '-X', 'binding=False',
   '-I', meson.project_source_root(),
 ]
 

@@ -106,8 +106,6 @@ def spoiled_calls(call, recorder):
     }
     for key, value in call.arguments.items():
         changes = list(spoiled_values(value, recorder))
-        if key == 0 and call.name.count(".") == 2:
-            del changes[0]  # a method's self is never None
         if key in arrays:
             changes += [(f"aliases {other}", arrays[other]) for other in arrays if other != key]
         for label, changed in changes:
