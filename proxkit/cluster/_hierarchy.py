@@ -29,10 +29,10 @@ def fused_labels(problem: Problem, result: Result) -> Array:
     """
     if (graph := problem_graph(problem)) is None:
         raise ValueError("problem must have a graph's differences as its operator")
-    state = State(result.x, result.dual)
-    if state.x.shape != problem.shape or np.shape(state.dual) != problem.dual_shape:
+    x, dual = result.x, result.dual
+    if np.shape(x) != problem.shape or np.shape(dual) != problem.dual_shape:
         raise ValueError("result is not a solution of problem: the shapes differ")
-    return graph.components(zero_rows(problem.with_lam(result.lam), state))[1]
+    return graph.components(zero_rows(problem.with_lam(result.lam), State(x, dual)))[1]
 
 
 def path_linkage(problem: Problem, path: Sequence[Result]) -> Array:
@@ -73,7 +73,8 @@ def path_linkage(problem: Problem, path: Sequence[Result]) -> Array:
             low, high = np.sort([number[left], number[left + 1]], axis=0)
             merges.append(np.column_stack([low, high, np.full(len(left), height), size[left]]))
             number[left], made = made + np.arange(len(left)), made + len(left)
-            member, number, size = (np.delete(array, left + 1) for array in (member, number, size))
+            kept = np.delete(np.arange(len(member)), left + 1)
+            member, number, size = member[kept], number[kept], size[kept]
     return np.concatenate(merges)
 
 

@@ -80,13 +80,13 @@ class Reduced:
         """The full variable."""
         return u if self._problem is self._full else self.space.basis.apply(u)
 
-    def lift_dual(self, small: Array, dual: Array, fused: Array | None = None) -> Array:
+    def lift_dual(self, small: Array | None, dual: Array, fused: Array | None = None) -> Array:
         """``dual`` with the kept rows taken from the reduced dual ``small``.
 
         The reduced rows ``fused`` have many valid splits into kept rows, and stay near the one in ``dual``.
         """
         lifted = np.array(dual, order="C")
-        if len(self.keep):
+        if len(self.keep) and small is not None:
             share = by_row(self._share, dual)
             rows = share * small.take(self._row, axis=0)
             if fused is not None and (loose := np.flatnonzero(fused[self._row])).size:
