@@ -36,7 +36,7 @@ def data(name: str, folder: Path) -> tuple[np.ndarray, np.ndarray]:
 
 
 def bare_products(X: np.ndarray) -> float:
-    """Seconds for the two n x p x n float64 products of two iterations, on two threads, in the best tiling."""
+    """Seconds for the two n x p x n float64 products of two iterations: two threads, best tiling."""
 
     def strip(start: int, rows: int, columns: int) -> None:
         block = X[start : start + rows].copy()

@@ -173,7 +173,8 @@ cdef class Coder:
         cdef bint explicit = self.dictionary.needs_residuals
         if np.min(own) < -explicit or np.max(own) >= self.dictionary.n:
             raise ValueError("own names an atom that does not exist")
-        if explicit and (targets is None or targets.shape[0] != count or targets.shape[1] != self.dictionary.p):
+        if explicit and (targets is None or targets.shape[0] != count
+                         or targets.shape[1] != self.dictionary.p):
             raise ValueError(f"targets must have shape ({count}, {self.dictionary.p})")
         if start is not None and (start.n != self.dictionary.n or start.targets.shape[0] != count):
             raise ValueError("start was made for another dictionary or other targets")
@@ -255,7 +256,7 @@ cdef class Coder:
         return 0
 
     cdef int aim(self, Task* task) except -1 nogil:
-        """Say what the next scan looks for. For the l1 form, atoms that meet their bound are of no interest."""
+        """Say what the next scan looks for. For the l1 form, that is only atoms beyond their bound."""
         cdef Py_ssize_t s
         cdef Side* side
         cdef bint bounded = self.l1_form and not (self.affine and task.point.count == 0)
@@ -305,16 +306,17 @@ cdef class Coder:
 
     cdef double estimate_multiplier(self) noexcept nogil:
         """The constraint's multiplier that best explains the support. Any value gives a valid gap."""
-        cdef double total = 0.0, mass = 0.0, x
+        cdef double total = 0.0, mass = 0.0, x, slope
         cdef Py_ssize_t j
         for j in range(self.reduced.size):
             x = self.reduced.x[j] * self.reduced.affine[j]
-            total += fabs(x) * (self.reduced.descent[j] - self.lam * (copysign(self.weight, x) + self.ridge * x))
+            slope = self.lam * (copysign(self.weight, x) + self.ridge * x)
+            total += fabs(x) * (self.reduced.descent[j] - slope)
             mass += fabs(x)
         return total / mass if mass > 0 else 0.0
 
     cdef void duality_gap(self, Task* task) noexcept nogil:
-        """The dual point is the residual, shrunk until no atom without a ridge, or unseen, is in violation."""
+        """The dual point is the residual, shrunk until no unseen or ridgeless atom is in violation."""
         cdef Py_ssize_t j, s, size = self.reduced.size
         cdef double bound = self.lam * self.weight, steepest = bound, fit = self.reduced.fit(&task.point)
         cdef double x, ridge, excess, penalty = 0.0, gap = 0.0, residual = 0.0, total = 0.0
@@ -351,6 +353,7 @@ cdef class Coder:
         cdef Py_ssize_t j, size = self.reduced.size
         cdef double* x = self.reduced.x
         cdef double step, moved = 0.0, edge = 0.0, penalty = 0.0
+        cdef double low = -task.point.sides[1].floor, high = task.point.sides[0].floor
         if not self.kernel.accepts(size):
             with gil:
                 raise ValueError(f"the penalty cannot take a vector with {size} entries")
@@ -369,7 +372,7 @@ cdef class Coder:
             penalty = self.lam * self.kernel.value(x, weights, size, shifted + 3 * size)
         for j in range(size):
             moved += (landed[j] - x[j]) * (landed[j] - x[j])
-            if x[j] == 0 and (-task.point.sides[1].floor <= self.reduced.descent[j] <= task.point.sides[0].floor):
+            if x[j] == 0 and low <= self.reduced.descent[j] <= high:
                 edge = max(edge, fabs(landed[j]))
         moved += (self.dictionary.n - (task.point.own >= 0) - size) * edge * edge
         task.figures[OBJECTIVE] = 0.5 * self.reduced.fit(&task.point) + penalty

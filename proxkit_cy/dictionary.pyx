@@ -69,7 +69,8 @@ cdef void prune(Dictionary dictionary, Point* point, Side* side, bint final) noe
         keep_from(side, side.floor - point.error)
     if not final and side.count <= (side.wanted + side.capacity) // 2:
         return
-    dictionary.correlate(point, side.atoms + side.n_exact, side.count - side.n_exact, side.keys + side.n_exact)
+    dictionary.correlate(point, side.atoms + side.n_exact, side.count - side.n_exact,
+                         side.keys + side.n_exact)
     for i in range(side.n_exact, side.count):
         side.keys[i] = side.sign * (side.keys[i] + (point.shift if side.atoms[i] >= dictionary.n_main else 0))
     side.n_exact = side.count
@@ -256,7 +257,8 @@ cdef class Dense(Dictionary):
             for j in range(size):
                 tile, taken = band * BAND + j, 0
                 for i in range(count):
-                    height, leads = heights[j * count + i], (leaders[2 * i] == tile) | (leaders[2 * i + 1] == tile)
+                    height = heights[j * count + i]
+                    leads = (leaders[2 * i] == tile) | (leaders[2 * i + 1] == tile)
                     distance = min(limits[2 * i] - height, height - limits[2 * i + 1])
                     takers[taken] = i
                     taken += (not leads) & (distance * fabsf(distance) <= reaches[j * count + i])
@@ -331,7 +333,8 @@ cdef class Sparse(Dictionary):
             for j in range(width):
                 memset(sums, 0, count * sizeof(float))
                 for i in range(self.starts[start + j], self.starts[start + j + 1]):
-                    pk_axpy_float(self.data[i] / self.longest, residuals + self.columns[i] * count, sums, count)
+                    pk_axpy_float(self.data[i] / self.longest, residuals + self.columns[i] * count, sums,
+                                  count)
                 for i in range(count):
                     scores[i * TILE + j] = sums[i]
             for i in range(count):

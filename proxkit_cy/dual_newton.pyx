@@ -38,8 +38,8 @@ cdef class DualNewton:
                  const double[:, ::1] targets not None, const double[::1] spread not None, Py_ssize_t stiff,
                  double weight, double ridge, bint affine):
         cdef Py_ssize_t n = atoms.shape[0], q = atoms.shape[1]
-        if not (n == transposed.shape[1] > 0 and q == transposed.shape[0] == targets.shape[1] == spread.shape[0]
-                and 1 <= stiff <= q and self.n == 0):
+        if not (n == transposed.shape[1] > 0 and 1 <= stiff <= q and self.n == 0
+                and q == transposed.shape[0] == targets.shape[1] == spread.shape[0]):
             raise ValueError("the shapes do not agree")
         self.atoms, self.transposed, self.targets, self.spread = atoms, transposed, targets, spread
         self.weight, self.ridge, self.affine = weight, ridge, affine
@@ -73,8 +73,8 @@ cdef class DualNewton:
             shrink(scores, NULL, x, n, 0.0, self.weight, 1 / self.ridge)
             for i in range(q):
                 gradient[i] = (dual[i] if i >= first else 0.0) - self.targets[target, i]
-            pk_accumulate(&self.atoms[0, 0], n, q, self.stiff, x, &self.long_vectors[ACTIVE, 0], 1 / self.ridge,
-                          gradient, &self.hessian[0, 0], &self.short_vectors[DIAGONAL, 0])
+            pk_accumulate(&self.atoms[0, 0], n, q, self.stiff, x, &self.long_vectors[ACTIVE, 0],
+                          1 / self.ridge, gradient, &self.hessian[0, 0], &self.short_vectors[DIAGONAL, 0])
             # The sieve certifies with the residual as its dual point, which magnifies the gradient so much.
             error = 0.0
             for i in range(first, q):
@@ -86,7 +86,8 @@ cdef class DualNewton:
             pk_combine_columns(&self.transposed[0, 0], n, q, direction, change)
             if own >= 0:
                 change[own] = 0.0
-            slope = dot(dual + first, direction + first, q - first) - dot(&self.targets[target, 0], direction, q)
+            slope = dot(dual + first, direction + first, q - first)
+            slope -= dot(&self.targets[target, 0], direction, q)
             length = self.search(slope, dot(direction + first, direction + first, q - first))
             if not length > 0:
                 break

@@ -24,6 +24,10 @@ cdef class ActiveSet(SmallSolver):
         cdef double slope = self.problem.weights[j] * self.sign[j] + self.problem.ridge[j] * self.problem.x[j]
         return self.problem.descent[j] - self.problem.lam * slope
 
+    cdef inline double slope(self, Py_ssize_t j) noexcept nogil:
+        cdef double* affine = self.problem.affine
+        return self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0.0)
+
     cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
         cdef Py_ssize_t size = self.problem.size, n_iter = 0, i, j
         cdef bint settled = False
@@ -76,11 +80,10 @@ cdef class ActiveSet(SmallSolver):
     cdef bint add_violators(self, double tol) noexcept nogil:
         cdef Py_ssize_t size = self.problem.size, j, count = 0
         cdef double slope, noise = 0.0, threshold
-        cdef double* affine = self.problem.affine
         for j in range(size):
             noise += 4e-16 * fabs(self.point[j]) * self.problem.diagonal[j]
         for j in range(size):
-            slope = self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0)
+            slope = self.slope(j)
             self.excess[j] = fabs(slope) - self.problem.lam * self.problem.weights[j] * (1 + tol) - noise
             if self.sign[j] == 0 and self.excess[j] > 0:
                 count += 1
@@ -92,8 +95,7 @@ cdef class ActiveSet(SmallSolver):
         threshold = kth_largest(self.excess, size, min(count, 1 + self.face.count // 4), 1, self.change)
         for j in range(size):
             if self.excess[j] >= threshold:
-                slope = self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0)
-                self.sign[j] = copysign(1.0, slope)
+                self.sign[j] = copysign(1.0, self.slope(j))
                 if not self.face.add(j, self.residual(j)):
                     break
         return True
