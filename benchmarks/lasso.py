@@ -20,9 +20,11 @@ GOAL, GROUP, PATIENCE = 1e-6, 5, 2.0
 def design(name, size):
     """A design and a target that depends on a few groups of its columns."""
     rng = np.random.default_rng(0)
-    if name == "sparse":
+    if name.endswith("sparse"):
         # Column lengths vary widely, as they do in text. The peers take long to set up many sparse groups.
         m, n, stored = (3000, 30_000, 300_000) if size == 1 else (500, 2500, 20_000)
+        if name == "small-sparse":
+            m, n, stored = m // 2, n // 15 * 5, stored // 3
         popularity = rng.lognormal(size=n)
         where = rng.integers(m, size=stored), rng.choice(n, stored, p=popularity / popularity.sum())
         A = sparse.csc_matrix((rng.random(stored), where), shape=(m, n))
@@ -132,7 +134,7 @@ def iterations(m, n, share, count, clock):
 
 def main():
     parser = options(__doc__)
-    parser.add_argument("--designs", nargs="*", default=["dense", "sparse", "wide"])
+    parser.add_argument("--designs", nargs="*", default=["dense", "sparse", "small-sparse", "wide"])
     parser.add_argument("--cpu", action="store_true", help="measure processor time, for a busy machine")
     arguments = parser.parse_args()
     clock = time.process_time if arguments.cpu else time.perf_counter
