@@ -1,35 +1,24 @@
 # Each name is NAME.pyx, with its types in NAME.pyi.
 modules = [
-  'dual_newton',
-  'coding',
-  'dictionary',
-  'quadratic',
-  'small_solvers',
   'chain',
-  'elementwise',
-  'edges',
-  'flows',
+  'coding',
   'coordinate',
+  'dictionary',
+  'dual_newton',
+  'edges',
+  'elementwise',
+  'flows',
   'group_norm',
-  'support_sweep',
   'kernel',
-  'partition',
-  'radial',
-  'simplex',
   'l0',
   'l1',
-  'row_norms',
-]
-
-# Modules whose cdef interface, NAME.pxd, others can cimport.
-interfaces = [
-  'dictionary',
+  'partition',
   'quadratic',
-  'edges',
-  'kernel',
-  'l1',
-  'selection',
-  'vector',
+  'radial',
+  'row_norms',
+  'simplex',
+  'small_solvers',
+  'support_sweep',
 ]
 
 checked = get_option('boundscheck').to_string('True', 'False')
@@ -56,9 +45,4 @@ foreach name : modules
   py.install_sources(name + '.pyi', subdir: 'proxkit_cy')
 endforeach
 
-foreach name : interfaces
-  py.install_sources(name + '.pxd', subdir: 'proxkit_cy')
-endforeach
-
-py.install_sources('__init__.py', 'py.typed', 'simd.h', 'l1.h', 'selection.h', subdir: 'proxkit_cy')
-py.install_sources('flows.h', subdir: 'proxkit_cy')
+py.install_sources('__init__.py', 'py.typed', 'kernel.pxd', subdir: 'proxkit_cy')
