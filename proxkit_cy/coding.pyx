@@ -154,6 +154,8 @@ cdef class Coder:
                  double step, double tol, Py_ssize_t max_iter):
         if dictionary.n < 1 or wanted < 1:
             raise ValueError("the dictionary is empty, or wanted is not positive")
+        if not tol >= 0:
+            raise ValueError("tol must not be negative")
         self.dictionary, self.solver, self.kernel = dictionary, solver, kernel
         self.lam, self.weight, self.ridge, self.l1_form, self.affine = lam, weight, ridge, l1_form, affine
         self.wanted, self.step, self.tol, self.max_iter = min(wanted, dictionary.n), step, tol, max_iter
