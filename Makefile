@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/extra-test $(VENV)/installed
-	$(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
 
 # The tests against kernels that check every index, and under AddressSanitizer (GCC on Linux).
 # TESTS=tests/prox  narrows them. A nogil kernel cannot raise, so its failed check is an unraisable exception.

@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from proxkit.cluster._rows import Rows, dense, groups, spread, unit_rows
+from proxkit.cluster._rows import Rows, groups, spread, unit_rows
+from proxkit.core._numeric import dense
 
 _N_NEAREST = 16
 _RIDGE = 0.01

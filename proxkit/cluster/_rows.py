@@ -7,6 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 import scipy.sparse as sp
 
+from proxkit.core._numeric import dense
+
 Rows: TypeAlias = Any  # a 2-D array or a CSR array, with a sample in each row
 
 _BLOCK_ENTRIES = 1 << 20
@@ -59,11 +61,6 @@ def unit_rows(X: Rows) -> Rows:
     """Float64 rows of length one. Zero rows stay zero."""
     X = peak_scaled(X)
     return divide_rows(X, np.sqrt((X * X).sum(axis=1)))
-
-
-def dense(X: Rows) -> np.ndarray:
-    """``X`` as an array."""
-    return X.toarray() if sp.issparse(X) else X
 
 
 def spread(items: np.ndarray, most: int) -> np.ndarray:

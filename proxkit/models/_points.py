@@ -7,8 +7,9 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from proxkit.cluster._rows import Rows, dense, peak_scaled, renumber, row_blocks, unit_rows
+from proxkit.cluster._rows import Rows, peak_scaled, renumber, row_blocks, unit_rows
 from proxkit.core._memory import allocate, is_mapped
+from proxkit.core._numeric import dense
 
 _IN_MEMORY_BYTES = 1 << 29
 
