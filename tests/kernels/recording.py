@@ -63,7 +63,9 @@ class Recorder:
         self.active = True
         self._built = {}
         found = pkgutil.iter_modules(proxkit_cy.__path__)
-        for module in [import_module(f"proxkit_cy.{entry.name}") for entry in found]:
+        for module in [
+            import_module(f"proxkit_cy.{entry.name}") for entry in found if entry.name != "_shared"
+        ]:
             for name, value in list(vars(module).items()):
                 if name.startswith("__") or getattr(value, "__module__", None) != module.__name__:
                     continue
