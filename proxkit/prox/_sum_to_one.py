@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
 
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
@@ -51,11 +52,15 @@ class SumToOne(ProxOperator):
         x = as_input(x)
         point = x.astype(float)
 
-        def excess(shift: float) -> float:
-            return float(self.operator.prox(point + shift, step).sum()) - 1
+        @lru_cache(maxsize=4)
+        def shifted(shift: float) -> Array:
+            return self.operator.prox(point + shift, step)
 
-        shift = increasing_root(excess, abs(excess(0.0)), "sum(x) = 1")
-        out = self.operator.prox(point + shift, step)
+        def excess(shift: float) -> float:
+            value = float(shifted(shift).sum()) - 1
+            return value if abs(value) > 1e-14 else 0.0  # spares the search its crawl through rounding error
+
+        out = shifted(increasing_root(excess, abs(excess(0.0)), "sum(x) = 1"))
         # A large step or input rounds the shift. Scaling undoes that, and keeps zeros and signs.
         total = out.sum()
         if 1e-13 * abs(out).sum() < abs(total - 1) < 1e-3:

@@ -50,9 +50,10 @@ def working_set_rounds(
         support, gradient = _whole_groups(row_norms(state.x) > 0, groups), last.at_x.gradient
         previous, free = free, support if may_drop else free | support
         if state is start:
+            actual = np.zeros(n)
             if first.trend is not None:
                 gradient = gradient + (problem.lam - first.lam) * first.trend
-        elif not _violations(problem, state, gradient)[~previous].any():
+        elif not (actual := _violations(problem, state, gradient))[~previous].any():
             if rough <= accuracy:
                 # Nothing new violates, yet the full certificate failed: the reduced one was too lenient.
                 accuracy *= 0.1
@@ -60,7 +61,8 @@ def working_set_rounds(
             rough = 0.0
             free = np.ones(n, bool) if idle == _PATIENCE else previous
         if free is not previous:
-            scores = _violations(problem, state, _FORESIGHT * gradient)
+            # Where a constraint couples the rows, a steeper gradient can hide a row that violates now.
+            scores = np.maximum(actual, _violations(problem, state, _FORESIGHT * gradient))
             scores[free] = 0.0
             free = free | _worst(scores, groups, batch, int(np.count_nonzero(support)))
         if not free.any():

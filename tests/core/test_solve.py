@@ -222,3 +222,15 @@ def test_unsuitable_solver_names_those_that_fit():
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_sieve_finds_every_violator_under_a_coupling_constraint(seed):
+    rng = np.random.default_rng(seed)
+    design = rng.standard_normal((8, 24))
+    problem = lasso(design, rng.standard_normal(8), 0.2, pk.prox.L1Affine(ridge=0.3))
+    result = pk.solve(problem, solver="active_set", sieve=pk.sieves.AdaptiveSieve(batch=2), max_iter=300)
+    assert result.n_rounds <= 24
+    assert result.objective == pytest.approx(
+        pk.solve(problem, solver="fista", sieve=None).objective, rel=2e-6
+    )

@@ -109,7 +109,7 @@ def test_outliers_in_every_layout(convert, memory):
 
 @pytest.mark.parametrize("affine", [False, True])
 @pytest.mark.parametrize("ridge", [0.0, 0.3])
-@pytest.mark.parametrize("solver", ["auto", "fista", "admm"])
+@pytest.mark.parametrize("solver", ["active_set", "fista", "admm"])
 def test_an_early_stop_warns_and_its_gap_is_a_bound(affine, ridge, solver):
     sieve = pk.sieves.AdaptiveSieve(batch=2)
     with pytest.warns(pk.ConvergenceWarning, match="max_iter"):
