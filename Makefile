@@ -34,7 +34,7 @@ docs: $(VENV)/extra-test $(VENV)/installed
 lint: $(VENV)/extra-lint $(VENV)/extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/cython-lint proxkit_cy
+	PATH="$(abspath $(BIN)):$$PATH" cython-lint proxkit_cy  # it runs pycodestyle by name
 	$(BIN)/mypy
 
 # make bench DATA=folder  adds the real data sets.
