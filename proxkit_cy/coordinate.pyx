@@ -1,71 +1,22 @@
 """Block coordinate descent on a quadratic plus any compiled operator, with Anderson acceleration."""
 
 cimport cython
-from libc.math cimport fabs, isfinite, sqrt
-from libc.string cimport memcpy, memset
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy
 
 from proxkit_cy.kernel cimport Kernel
 from proxkit_cy.vector cimport axpy, dot
 
 import numpy as np
 
+include "anderson.pxi"
+include "columns.pxi"
+
 cdef enum:
-    MEMORY = 10  # sweeps that an extrapolation combines
     REPEATS = 6  # steps within a block, for each visit
     LARGEST = 256  # rows in a block
 
 LARGEST_BLOCK = LARGEST
-
-
-@cython.internal
-@cython.final
-cdef class Columns:
-    """The matrix, dense or in compressed sparse columns."""
-
-    cdef Py_ssize_t count, length, stored
-    cdef const double* data
-    cdef const int* indices  # NULL if it is dense
-    cdef const Py_ssize_t* pointers
-
-    cdef inline double product(self, Py_ssize_t j, const double* v) noexcept nogil:
-        cdef Py_ssize_t i, end
-        cdef double even = 0, odd = 0
-        cdef const double* data = self.data
-        cdef const int* indices = self.indices
-        if indices == NULL:
-            return dot(data + j * self.length, v, self.length)
-        i, end = self.pointers[j], self.pointers[j + 1]
-        while i + 1 < end:
-            even += data[i] * v[indices[i]]
-            odd += data[i + 1] * v[indices[i + 1]]
-            i += 2
-        return even + odd + (data[i] * v[indices[i]] if i < end else 0.0)
-
-    cdef inline void add(self, Py_ssize_t j, double factor, double* v) noexcept nogil:
-        cdef Py_ssize_t i
-        cdef const double* data = self.data
-        cdef const int* indices = self.indices
-        if indices == NULL:
-            axpy(factor, data + j * self.length, v, self.length)
-        else:
-            for i in range(self.pointers[j], self.pointers[j + 1]):
-                v[indices[i]] += factor * data[i]
-
-    cdef void gram(self, const Py_ssize_t* which, Py_ssize_t size, double* out,
-                   double* zeros) noexcept nogil:
-        """The Gram matrix of some columns. zeros is a spare column, and is left as it was."""
-        cdef Py_ssize_t i, j, k
-        cdef const double* column = zeros
-        for i in range(size):
-            if self.indices == NULL:
-                column = self.data + which[i] * self.length
-            else:
-                self.add(which[i], 1.0, zeros)
-            for j in range(i + 1):
-                out[i * size + j] = out[j * size + i] = self.product(which[j], column)
-            if self.indices != NULL:
-                for k in range(self.pointers[which[i]], self.pointers[which[i] + 1]):
-                    zeros[self.indices[k]] = 0.0
 
 
 cdef double top_eigenvalue(const double* matrix, Py_ssize_t size, double* spare) noexcept nogil:
@@ -106,14 +57,9 @@ cdef class Descent:
     cdef double* hessians  # of each block, one after another
     cdef double* scratch  # four blocks, then the kernel's work
     cdef Py_ssize_t largest
-    # Anderson's history: where each sweep ended, how far it moved, and the moves' inner products.
-    cdef Py_ssize_t remembered, newest
-    cdef double* ends
-    cdef double* moves
-    cdef double* end_states  # NULL where multiplying by the matrix is cheaper
+    cdef History history
     cdef double* leap
     cdef double* state_leap
-    cdef double[MEMORY][MEMORY] overlaps
     cdef list arrays
 
     cdef double* zeros(self, Py_ssize_t count) except NULL:
@@ -211,67 +157,19 @@ cdef class Descent:
                                        self.starts[b + 1] * self.width - first, work)
         return total
 
-    cdef inline Py_ssize_t slot(self, Py_ssize_t age) noexcept nogil:
-        return (self.newest + MEMORY - age) % MEMORY
-
-    cdef void remember(self) noexcept nogil:
-        """Record the sweep that has just written the newest move."""
-        cdef Py_ssize_t i, k, now = self.newest
-        self.remembered = min(self.remembered + 1, MEMORY)
-        memcpy(self.ends + now * self.size, self.x, self.size * sizeof(double))
-        if self.end_states != NULL:
-            memcpy(self.end_states + now * self.state_size, self.state, self.state_size * sizeof(double))
-        for i in range(self.remembered):
-            k = self.slot(i)
-            self.overlaps[now][k] = self.overlaps[k][now] = dot(
-                self.moves + now * self.size, self.moves + k * self.size, self.size)
-
-    cdef bint mixture(self, double* shares) noexcept nogil:
-        """The shares, newest first and summing to one, that make the combined move shortest."""
-        cdef double[MEMORY][MEMORY] factor
-        cdef Py_ssize_t i, j, k, count = self.remembered
-        cdef double entry, total = 0
-        for i in range(count):
-            for j in range(i + 1):
-                entry = self.overlaps[self.slot(i)][self.slot(j)]
-                entry *= 1 + 1e-10 if i == j else 1
-                for k in range(j):
-                    entry -= factor[i][k] * factor[j][k]
-                if i == j and not entry > 0:
-                    return False
-                factor[i][j] = sqrt(entry) if i == j else entry / factor[j][j]
-            shares[i] = (1 - dot(factor[i], shares, i)) / factor[i][i]
-        for i in range(count - 1, -1, -1):
-            for k in range(i + 1, count):
-                shares[i] -= factor[k][i] * shares[k]
-            shares[i] /= factor[i][i]
-            total += shares[i]
-        for i in range(count):
-            shares[i] /= total
-        return isfinite(total) and total != 0
-
     cdef void extrapolate(self) noexcept nogil:
         """Move to Anderson's combination of the last sweeps, if that lowers the objective."""
-        cdef double[MEMORY] shares
         cdef Py_ssize_t i, k, row, t, length = self.columns.length
         cdef double before, rise = 0
         cdef double* leap = self.leap
         cdef double* x = self.x
-        if not self.mixture(shares):
+        if not self.history.propose(x, self.state, leap, self.state_leap):
             return
-        memset(leap, 0, self.size * sizeof(double))
-        memset(self.state_leap, 0, self.state_size * sizeof(double))
-        for i in range(1, self.remembered):
-            k = self.slot(i)
-            add_difference(shares[i], self.ends + k * self.size, x, leap, self.size)
-            if self.end_states != NULL:
-                add_difference(shares[i], self.end_states + k * self.state_size, self.state, self.state_leap,
-                               self.state_size)
         for row in range(self.columns.count):
             for t in range(self.width):
                 i = row * self.width + t
                 # Stop at zero: the penalty has a kink there, which the combination knows nothing of.
-                before = leap[i] if self.end_states != NULL else 0.0
+                before = leap[i] if self.history.end_states != NULL else 0.0
                 if x[i] == 0 or (self.separable and x[i] * (x[i] + leap[i]) < 0):
                     leap[i] = -x[i]
                 if leap[i] != before:
@@ -295,16 +193,14 @@ cdef class Descent:
         cdef bint everything = True, close
         cdef double estimate
         while True:
-            self.newest = (self.newest + 1) % MEMORY
-            memset(self.moves + self.newest * self.size, 0, self.size * sizeof(double))
-            estimate = self.sweep(everything, self.moves + self.newest * self.size)
+            estimate = self.sweep(everything, self.history.next_move())
             count += 1
             if count == 1:
                 goal = max(goal, reduction * estimate)
             close = not estimate > goal
             if (close and everything) or count >= most:
                 return count
-            self.remember()
+            self.history.remember(self.x, self.state)
             if count % 2 == 0 and not close:
                 self.extrapolate()
             everything = close or count % 2 == 0 or count == 1
@@ -316,13 +212,6 @@ cdef inline bint is_zero(const double* x, Py_ssize_t n) noexcept nogil:
         if x[i] != 0:
             return False
     return True
-
-
-cdef inline void add_difference(double factor, const double* a, const double* b, double* out,
-                                Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        out[i] += factor * (a[i] - b[i])
 
 
 cdef inline void subtract_product(const double* matrix, const double* v, double factor, Py_ssize_t rows,
@@ -339,35 +228,6 @@ cdef inline void subtract_product(const double* matrix, const double* v, double 
             else:
                 for i in range(rows):
                     out[i * width + t] -= scaled * matrix[j * rows + i]
-
-
-cdef Columns as_columns(matrix, Py_ssize_t count, Py_ssize_t length, list keep_alive):
-    cdef Columns columns = Columns()
-    cdef const double[:, ::1] dense
-    cdef const double[::1] data
-    cdef const int[::1] indices
-    cdef const Py_ssize_t[::1] pointers
-    columns.count, columns.length = count, length
-    if tuple(matrix.shape) != (length, count):
-        raise ValueError(f"matrix has shape {matrix.shape}, but the other arrays imply {(length, count)}")
-    if isinstance(matrix, np.ndarray):
-        dense = np.ascontiguousarray(matrix.T, np.float64)
-        columns.data, columns.stored = &dense[0, 0], count * length
-        keep_alive.append(dense)
-        return columns
-    if getattr(matrix, "format", None) != "csc" or length >= 2 ** 31:
-        raise ValueError("matrix must be dense, or in CSC form with fewer than 2**31 rows")
-    starts, rows = np.ascontiguousarray(matrix.indptr, np.intp), np.asarray(matrix.indices)
-    if (starts.shape != (count + 1,) or starts[0] != 0 or (starts[1:] < starts[:count]).any()
-            or starts[count] > min(len(rows), len(matrix.data))
-            or (rows.size and not 0 <= rows.min() <= rows.max() < length)):
-        raise ValueError("matrix has indices out of range")
-    pointers, columns.stored = starts, starts[count]
-    data = np.ascontiguousarray(matrix.data, np.float64) if columns.stored else np.zeros(1)
-    indices = np.ascontiguousarray(rows, np.intc) if columns.stored else np.zeros(1, np.intc)
-    columns.data, columns.indices, columns.pointers = &data[0], &indices[0], &pointers[0]
-    keep_alive += [data, indices, pointers]
-    return columns
 
 
 def descend(matrix not None, bint gram, const double[:, :] start not None, const double[:, :] state not None,
@@ -425,10 +285,11 @@ def descend(matrix not None, bint gram, const double[:, :] start not None, const
     run.repeats = max(1, min(REPEATS, run.columns.stored // (2 * squares)))
     run.curvature, run.hessians = run.zeros(run.n_blocks), run.zeros(squares)
     run.scratch = run.zeros(4 * run.largest + max(kernel.work_size(run.largest), kernel.work_size(n * d)))
-    run.ends, run.moves, run.leap = run.zeros(MEMORY * n * d), run.zeros(MEMORY * n * d), run.zeros(n * d)
-    run.state_leap = run.zeros(m * d)
-    if run.columns.stored > MEMORY * m:
-        run.end_states = run.zeros(MEMORY * m * d)
+    run.leap, run.state_leap, run.history = run.zeros(n * d), run.zeros(m * d), History()
+    run.history.size, run.history.state_size = n * d, m * d
+    run.history.ends, run.history.moves = run.zeros(MEMORY * n * d), run.zeros(MEMORY * n * d)
+    if run.columns.stored > MEMORY * m:  # otherwise multiplying by the matrix is cheaper
+        run.history.end_states = run.zeros(MEMORY * m * d)
     with nogil:
         largest = run.measure_blocks()
         count = run.run(goal, reduction, most)

@@ -10,14 +10,12 @@ from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport sgemm
 
 from proxkit_cy.quadratic cimport Scratch
-from proxkit_cy.selection cimport quickselect
 from proxkit_cy.vector cimport axpy, dot
 
 import numpy as np
 
 
 cdef extern from "scan.h" nogil:
-    Py_ssize_t pk_outside_float(const float* scores, Py_ssize_t n, float low, float high, int* found)
     void pk_to_float(const double* x, double scale, float* out, Py_ssize_t n)
     void pk_axpy_float(float alpha, const float* x, float* y, Py_ssize_t n)
     void pk_combine_rows(const float* gram, Py_ssize_t stride, Py_ssize_t own, const ptrdiff_t* index,
@@ -29,90 +27,14 @@ cdef extern from "tile.h" nogil:
         GROUP "PK_GROUP"
     int pk_tile(const float* tile, Py_ssize_t p, const float** residuals, const float** limits, float* scores)
 
+include "candidates.pxi"
+
 cdef enum:
-    BAND = 64           # tiles whose bounds are computed at once
-    STRIP = 2048        # columns of the Gram matrix that are combined at once
+    BAND = 64  # tiles whose bounds are computed at once
 
 TILE_SIZE = TILE
 
 cdef double EPSILON = 6e-8  # float32's unit roundoff
-
-
-cdef inline bint is_excluded(const Point* point, Py_ssize_t atom) noexcept nogil:
-    cdef Py_ssize_t low = 0, size = point.count, half
-    while size > 1:
-        half = size // 2
-        low += half if point.support[low + half] <= atom else 0
-        size -= half
-    return atom == point.own or (point.count > 0 and point.support[low] == atom)
-
-
-cdef void keep_from(Side* side, double least) noexcept nogil:
-    cdef Py_ssize_t i, kept = 0, exact = 0
-    for i in range(side.count):
-        side.keys[kept], side.atoms[kept] = side.keys[i], side.atoms[i]
-        exact += i < side.n_exact and side.keys[i] >= least
-        kept += side.keys[i] >= least
-    side.count, side.n_exact = kept, exact
-
-
-cdef inline double last_wanted(Side* side) noexcept nogil:
-    memcpy(side.keys + side.capacity, side.keys, side.count * sizeof(double))
-    return quickselect(side.keys + side.capacity, side.count, side.wanted)
-
-
-cdef void prune(Dictionary dictionary, Point* point, Side* side, bint final) noexcept nogil:
-    """Drop the atoms that cannot be among the wanted. Exact keys decide at the end and among near ties."""
-    cdef Py_ssize_t i, last
-    if side.count > side.wanted:
-        side.floor = max(side.floor, last_wanted(side) - point.error)
-        keep_from(side, side.floor - point.error)
-    if not final and side.count <= (side.wanted + side.capacity) // 2:
-        return
-    dictionary.correlate(point, side.atoms + side.n_exact, side.count - side.n_exact,
-                         side.keys + side.n_exact)
-    for i in range(side.n_exact, side.count):
-        side.keys[i] = side.sign * (side.keys[i] + (point.shift if side.atoms[i] >= dictionary.n_main else 0))
-    side.n_exact = side.count
-    if side.count > side.wanted:
-        side.floor = max(side.floor, last_wanted(side))
-    keep_from(side, side.floor)
-    # Of tied atoms the first ones stay.
-    while side.count > side.wanted:
-        last = -1
-        for i in range(side.count):
-            if not side.keys[i] > side.floor and (last < 0 or side.atoms[i] > side.atoms[last]):
-                last = i
-        side.count = side.n_exact = side.count - 1
-        if last >= 0:
-            side.keys[last], side.atoms[last] = side.keys[side.count], side.atoms[side.count]
-
-
-cdef bint offer(Dictionary dictionary, Point* point, float* scores, Py_ssize_t start, Py_ssize_t width,
-                const Py_ssize_t* order) noexcept nogil:
-    """Show a point the screened scores of atoms order[start], ..., or start, ... True if a floor rose."""
-    cdef int found[STRIP + 1]
-    cdef Py_ssize_t i, s, atom
-    cdef double key
-    cdef Side* side
-    cdef bint pruned = False
-    for i in range(width if point.shift != 0 else 0):
-        if (order[start + i] if order != NULL else start + i) >= dictionary.n_main:
-            scores[i] += point.shift / point.unit
-    cdef float high = (point.sides[0].floor - point.error) / point.unit
-    cdef float low = (point.error - point.sides[1].floor) / point.unit
-    for i in range(pk_outside_float(scores, width, low, high, found)):
-        atom = order[start + found[i]] if order != NULL else start + found[i]
-        for s in range(2):
-            side = &point.sides[s]
-            key = side.sign * point.unit * scores[found[i]]
-            if key >= side.floor - point.error and not is_excluded(point, atom):
-                side.keys[side.count], side.atoms[side.count] = key, atom
-                side.count += 1
-                if side.count == side.capacity:
-                    prune(dictionary, point, side, False)
-                    pruned = True
-    return pruned
 
 
 @cython.auto_pickle(False)
@@ -282,12 +204,6 @@ cdef class Dense(Dictionary):
                 if hits >> t & 1 and offer(self, points[i], scores + t * TILE, start, width, &self.order[0]):
                     set_limits(points[i], limits + 2 * i)
             first += GROUP
-
-
-cdef inline void set_limits(const Point* point, float* limits) noexcept nogil:
-    cdef double margin = 2 * point.error + fabs(point.shift)
-    limits[0] = (point.sides[0].floor - margin) / point.unit
-    limits[1] = (margin - point.sides[1].floor) / point.unit
 
 
 cdef class Sparse(Dictionary):

@@ -1,4 +1,4 @@
-# Each name is NAME.pyx, with its types in NAME.pyi.
+# Each name is NAME.pyx, with its types in NAME.pyi. A .pxi file is part of the module that includes it.
 modules = [
   'chain',
   'coding',
