@@ -54,5 +54,5 @@ class SavedPath:
             return None
         figures = json.loads(arrays["figures"].item())
         figures["history"] = [Record(*record) for record in figures["history"]]
-        state = State(arrays["x"], arrays.get("dual"), arrays.get("y"), figures.pop("step"))
+        state = State(arrays["x"], arrays.get("dual"), arrays.get("y"), step=figures.pop("step"))
         return Result(x=state.x, dual=state.dual, _state=state, **figures)

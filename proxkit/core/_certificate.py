@@ -5,14 +5,16 @@ minus dual objective, and cancels less.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._problem import Problem
 from proxkit.core._smooth import SmoothTerm
-from proxkit.core._types import Array
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_real
 
 # An objective below these shares of |gradient| * |x| is rounding error, or nearly zero.
 _ROUNDING = 1e-14
@@ -23,7 +25,8 @@ _GRADIENT_ROUNDING = 1e-14
 _FACTOR_WORK = 2e9
 
 
-class Certificate(NamedTuple):
+@dataclass(eq=False)
+class Certificate:
     """What ``certify`` found at one point.
 
     Attributes
@@ -50,16 +53,25 @@ class Certificate(NamedTuple):
     error: float
     dual: Array
     gradient: Array
+    # A state can be handed on to another problem, or get another x, with its certificate still attached.
+    _subject: tuple[Problem, Array] | None = field(default=None, init=False, repr=False)
+
+    def _is_of(self, problem: Problem, x: Array) -> bool:
+        return self._subject is not None and self._subject[0] is problem and self._subject[1] is x
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_subject": None}
 
 
 class Evaluation(NamedTuple):
-    """``f(x) = outer(design @ x)`` at one point; ``slope`` is the gradient of ``outer`` at ``image``."""
+    """``term(x) = outer(design @ x)`` at one point; ``slope`` is the gradient of ``outer`` at ``image``."""
 
     x: Array
     image: Array
     value: float
     slope: Array
     gradient: Array
+    term: SmoothTerm
 
 
 def evaluate(smooth: SmoothTerm, x: Array, image: Array | None = None) -> Evaluation:
@@ -68,7 +80,8 @@ def evaluate(smooth: SmoothTerm, x: Array, image: Array | None = None) -> Evalua
     if image is None:
         image = x if design is None else design.apply(x)
     value, slope = outer.value_and_gradient(image)
-    return Evaluation(x, image, float(value), slope, slope if design is None else design.adjoint(slope))
+    gradient = slope if design is None else design.adjoint(slope)
+    return Evaluation(x, image, float(value), slope, gradient, smooth)
 
 
 def evaluate_start(problem: Problem, x: Array, known: Evaluation | None) -> Evaluation:
@@ -91,14 +104,34 @@ def certify(
     ``dual`` is needed only where ``B`` is not the identity. ``step`` is the prox step at which a nonconvex
     problem's stationarity is measured; the default is one over the Lipschitz constant.
     """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {problem!r}")
+    x = _as_point(x, "x", problem.shape)
     if problem.operator is None:
         return certify_evaluated(problem, evaluate(problem.smooth, x), step)
-    return _certify_mapped(problem, x, np.zeros(problem.dual_shape) if dual is None else dual, step)
+    dual = np.zeros(problem.dual_shape) if dual is None else _as_point(dual, "dual", problem.dual_shape)
+    found = _certify_mapped(problem, x, dual, step)
+    found._subject = problem, x
+    return found
+
+
+def _as_point(value: Any, name: str, shape: Shape) -> Array:
+    """A float64 array of this shape. NaN is let through, so that a run can be seen to diverge."""
+    point = as_real(value, name)
+    if point.shape != shape:
+        raise ValueError(f"{name} has shape {point.shape}, but the problem's {name} has shape {shape}")
+    return point
 
 
 def certify_evaluated(problem: Problem, at_x: Evaluation, step: float | None) -> Certificate:
     """``certify`` where ``B`` is the identity, given the smooth term at the point."""
-    x, image, value, slope, gradient = at_x
+    found = _certify_plain(problem, at_x, step)
+    found._subject = problem, at_x.x
+    return found
+
+
+def _certify_plain(problem: Problem, at_x: Evaluation, step: float | None) -> Certificate:
+    x, image, value, slope, gradient, _ = at_x
     penalty = problem.penalty_value(x)
     objective, dual = value + penalty, -gradient
 
@@ -137,7 +170,8 @@ def certify_evaluated(problem: Problem, at_x: Evaluation, step: float | None) ->
     gap += penalty - problem.penalty_value(landed) - inner(subgradient, move)
     found = _conclude(objective, gap, kkt, scale * size, subgradient, gradient)
     # This gap is of second order in the error of x, so alone it would accept a rough x.
-    return found._replace(error=max(found.error, kkt))
+    found.error = max(found.error, kkt)
+    return found
 
 
 def _gap_at_zero(problem: Problem, objective: float) -> float:

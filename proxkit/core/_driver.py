@@ -39,7 +39,7 @@ class Driver:
             if state.size is not None:
                 sizes.append(state.size)
             status = self._status(found, tol)
-            if status == "running" and len(sizes) >= self.max_iter:
+            if status == "running" and len(history) >= self.max_iter:  # rounds may take no iteration
                 status = "max_iter"
             result = Result(
                 x=state.x,
@@ -75,11 +75,15 @@ class Driver:
         return "time_limit" if time.perf_counter() > self.deadline else "running"
 
     def _check(self, problem: Problem, state: State) -> tuple[State, Certificate]:
-        known = state._evaluation if problem.operator is None else None
-        if state.certificate is None and known is not None and known.x is state.x:
-            state.certificate = certify_evaluated(problem, known, state.step)
-        elif state.certificate is None:
-            state.certificate = certify(problem, state.x, state.dual, step=state.step)
+        """Certify ``state``. What it brings along counts only if that is of this problem, at its ``x``."""
+        known = state._evaluation
+        if known is not None and not (known.x is state.x and known.term is problem.smooth):
+            known = state._evaluation = None
+        if state.certificate is None or not state.certificate._is_of(problem, state.x):
+            if known is not None and problem.operator is None:
+                state.certificate = certify_evaluated(problem, known, state.step)
+            else:
+                state.certificate = certify(problem, state.x, state.dual, step=state.step)
         if self.report is not None:
             self.report(self._n_iter, state.certificate.error)
         return state, state.certificate

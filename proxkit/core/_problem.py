@@ -49,10 +49,10 @@ class Problem:
             penalty, operator = _stacked(smooth, penalty, operator, shape)
         if not isinstance(penalty, ProxOperator):
             raise ValueError(f"penalty must be a ProxOperator, got {penalty!r}")
-        self.smooth, self.penalty = smooth, penalty
         self.operator: LinearMap | None = None if operator is None else as_linear_map(operator, "operator")
         self.lam = as_number(lam, "lam")
         self.shape = _variable_shape(smooth, self.operator, shape)
+        self.smooth, self.penalty = smooth._with_shape(self.shape), penalty
         # What does not depend on lam, shared by the problems of a path.
         self._cache: dict[str, Any] = {}
 

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,19 @@ class BlockForm(NamedTuple):
     weights: Array | None
     labels: Array | None
     factor: float = 1.0
+
+
+# The private capabilities by which solvers go around ``prox``. They are asked for with ``hasattr``.
+_SHORTCUTS = ("_around", "_kernel", "_l1_form", "_row_form", "_sparsity", "_with_zero")
+
+
+class _Withdrawn:
+    """Hides an inherited attribute from ``hasattr``."""
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        if instance is None:
+            return self
+        raise AttributeError(f"{owner.__name__} has a prox of its own")
 
 
 class ProxOperator(ABC):
@@ -45,6 +58,14 @@ class ProxOperator(ABC):
     separable: bool = False
     symmetric: bool = False
     sparsifying: bool = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        # A shortcut describes the prox of the class that offers it, and no other.
+        super().__init_subclass__(**options)
+        for name in ("_block_form", *_SHORTCUTS):
+            owner = next((base for base in cls.__mro__ if name in vars(base)), ProxOperator)
+            if owner is not ProxOperator and getattr(owner, "prox", cls.prox) is not cls.prox:
+                setattr(cls, name, _Withdrawn() if name in _SHORTCUTS else ProxOperator._block_form)
 
     @abstractmethod
     def __call__(self, x: Array) -> float:
@@ -99,7 +120,7 @@ class ProxOperator(ABC):
         shown = (
             f"{name}={_brief(value)}"
             for name, value in vars(self).items()
-            if not name.startswith("_") and value is not None and not hasattr(type(self), name)
+            if not name.startswith("_") and value is not None and not hasattr(ProxOperator, name)
         )
         return f"{type(self).__name__}({', '.join(shown)})"
 

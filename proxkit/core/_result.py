@@ -11,7 +11,7 @@ class ConvergenceWarning(UserWarning):
 
 
 class Record(NamedTuple):
-    """One entry of ``Result.history``."""
+    """One entry of ``Result.history``: the figures of that name, at one certificate."""
 
     n_iter: int
     seconds: float

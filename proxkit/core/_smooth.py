@@ -1,5 +1,6 @@
 """The smooth part of a problem, and its composition with a linear map."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -92,6 +93,14 @@ class SmoothTerm(ABC):
         """The term ``u -> f(operator @ u)``. Sieves build their reduced problems with it."""
         return Composed(self, operator)
 
+    def _with_shape(self, shape: Shape | None) -> "SmoothTerm":
+        """This term, told that ``x`` is a matrix if it does not know: ``compose`` would presume a vector."""
+        if self.shape is not None or shape is None or len(shape) == 1:
+            return self
+        other = copy.copy(self)
+        other.shape = shape
+        return other
+
     # With this, a NumPy number times a term calls __rmul__.
     __array_ufunc__ = None
 
@@ -126,39 +135,39 @@ class Composed(SmoothTerm):
     """``f(x) = outer(operator @ x)``."""
 
     def __init__(self, outer: SmoothTerm, operator: Any) -> None:
-        self.outer, self.operator = outer, _as_inner_map(outer, operator)
-        self.shape = (self.operator.shape[1], *(outer.shape or ())[1:])
+        self._outer, self._operator = outer, _as_inner_map(outer, operator)
+        self.shape = (self._operator.shape[1], *(outer.shape or ())[1:])
         self.convex, self.quadratic, self.lower_bound = outer.convex, outer.quadratic, outer.lower_bound
 
     def __call__(self, x: Array) -> float:
-        return self.outer(self.operator.apply(x))
+        return self._outer(self._operator.apply(x))
 
     def gradient(self, x: Array) -> Array:
-        return self.operator.adjoint(self.outer.gradient(self.operator.apply(x)))
+        return self._operator.adjoint(self._outer.gradient(self._operator.apply(x)))
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self.outer.value_and_gradient(self.operator.apply(x))
-        return value, self.operator.adjoint(gradient)
+        value, gradient = self._outer.value_and_gradient(self._operator.apply(x))
+        return value, self._operator.adjoint(gradient)
 
     @property
     def lipschitz(self) -> float | None:
-        outer = self.outer.lipschitz
-        return None if outer is None else outer * self.operator.norm**2
+        outer = self._outer.lipschitz
+        return None if outer is None else outer * self._operator.norm**2
 
     def hessian(self, x: Array) -> Matrix | None:
-        matrix = self.operator.matrix()
-        if matrix is None or (outer := self.outer.hessian(self.operator.apply(x))) is None:
+        matrix = self._operator.matrix()
+        if matrix is None or (outer := self._outer.hessian(self._operator.apply(x))) is None:
             return None
         return matrix.T @ (outer @ matrix)
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
-        outer = self.outer.hessian_product(self.operator.apply(x))
+        outer = self._outer.hessian_product(self._operator.apply(x))
         if outer is None:
             return None
-        return lambda direction: self.operator.adjoint(outer(self.operator.apply(direction)))
+        return lambda direction: self._operator.adjoint(outer(self._operator.apply(direction)))
 
     def split(self) -> tuple[SmoothTerm, LinearMap | None]:
-        return self.outer, self.operator
+        return self._outer, self._operator
 
     def compose(self, operator: Any) -> SmoothTerm:
-        return self.outer.compose(self.operator.compose(_as_inner_map(self, operator)))
+        return self._outer.compose(self._operator.compose(_as_inner_map(self, operator)))

@@ -61,7 +61,7 @@ class Multiple(SmoothTerm):
         return (self, None) if design is None else (Multiple(outer, self.factor), design)
 
     def compose(self, operator: Any) -> SmoothTerm:
-        return Multiple(self.term.compose(operator), self.factor)
+        return Multiple(self.term._with_shape(self.shape).compose(operator), self.factor)
 
 
 class Sum(SmoothTerm):
@@ -123,7 +123,7 @@ class Sum(SmoothTerm):
     def compose(self, operator: Any) -> SmoothTerm:
         if self.split()[1] is None:
             return super().compose(operator)
-        return Sum([term.compose(operator) for term in self.terms])
+        return Sum([term._with_shape(self.shape).compose(operator) for term in self.terms])
 
 
 class _RowBlocks(SmoothTerm):

@@ -2,9 +2,9 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Protocol
 
 from proxkit.core._certificate import Certificate, Evaluation
 from proxkit.core._problem import Problem
@@ -32,14 +32,17 @@ class State:
     size : int, optional
         From a sieve: the number of rows of the reduced variable.
     memory : dict
-        What a later warm start may reuse. Whoever reads an entry checks that it still applies.
+        What the next point of a path or round of a sieve may reuse. That may be another problem, so whoever
+        reads an entry checks that it still applies.
     certificate : Certificate, optional
-        The outcome of ``certify`` on this state, if it is already known.
+        The outcome of ``certify`` on this state, if it is already known. One that is of another problem
+        or another ``x`` is ignored.
     """
 
     x: Array
     dual: Array | None = None
     y: Array | None = None
+    _: KW_ONLY
     step: float | None = None
     n_iter: int = 1
     size: int | None = None
@@ -74,8 +77,14 @@ class Solver(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-#: ``solve(reduced_problem, start, tol)``: the chosen solver's last state, with its certificate.
-InnerSolve: TypeAlias = Callable[[Problem, State, float], State]
+class InnerSolve(Protocol):
+    """The type of the ``solve`` that ``Sieve.iterate`` is given."""
+
+    def __call__(self, problem: Problem, start: State, tol: float, /) -> State:
+        """Run the user's solver on a reduced problem, and return its last state with a ``certificate``.
+
+        It also returns short of ``tol``, when the solver stops gaining or the run's limits are reached.
+        """
 
 
 class Sieve(ABC):

@@ -10,27 +10,35 @@ from scipy import sparse
 from proxkit.core._types import Array, Matrix
 
 
-def as_array(value: Any, name: str, *, ndim: tuple[int, ...] | None = None, finite: bool = True) -> Array:
-    """``value`` as a real float64 array. It may share the caller's memory, so never write to it."""
-    if sparse.issparse(value):
-        value = value.toarray()
+def as_real(value: Any, name: str) -> Array:
+    """``value`` as a float64 array. It may share the caller's memory, so never write to it."""
+    if type(value) is np.ndarray and value.dtype == np.float64:
+        return value
     try:
-        array = np.asarray(value)
+        array = np.asarray(value.toarray() if sparse.issparse(value) else value)
         if array.dtype.kind != "c":
-            array = array.astype(np.float64, copy=False)
+            return array.astype(np.float64, copy=False)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
-    if array.dtype.kind == "c":
-        raise ValueError(f"{name} must be real, but it has complex values")
-    if ndim is not None and array.ndim not in ndim:
-        wanted = " or ".join(map(str, ndim))
-        raise ValueError(f"{name} must have {wanted} dimensions, but its shape is {array.shape}")
+    raise ValueError(f"{name} must be real, but it has complex values")
+
+
+def _check_entries(array: Array, name: str, *, finite: bool = True) -> None:
     # Unlike isfinite, min and max need no temporary the size of the data.
     if array.size and not (math.isfinite(low := array.min()) and math.isfinite(array.max())):
         if math.isnan(low):
             raise ValueError(f"{name} contains NaN")
         if finite:
             raise ValueError(f"{name} contains infinity")
+
+
+def as_array(value: Any, name: str, *, ndim: tuple[int, ...] | None = None, finite: bool = True) -> Array:
+    """``as_real``, without NaN and, if ``finite``, without infinity."""
+    array = as_real(value, name)
+    if ndim is not None and array.ndim not in ndim:
+        wanted = " or ".join(map(str, ndim))
+        raise ValueError(f"{name} must have {wanted} dimensions, but its shape is {array.shape}")
+    _check_entries(array, name, finite=finite)
     return array
 
 
@@ -48,6 +56,18 @@ def as_matrix(value: Any, name: str) -> Matrix:
     if 0 in matrix.shape:
         raise ValueError(f"{name} is empty: its shape is {matrix.shape}")
     return matrix
+
+
+def as_table(value: Any, name: str) -> Matrix:
+    """``as_matrix`` for data that is read by rows and may not fit in memory.
+
+    An array of numbers keeps its type and is not copied. A sparse matrix comes as CSR.
+    """
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.ndim == 2 and value.size:
+        _check_entries(table := np.asarray(value), name)
+        return table
+    matrix = as_matrix(value, name)
+    return sparse.csr_array(matrix) if sparse.issparse(matrix) else matrix
 
 
 def as_weights(value: Any, name: str) -> Array:

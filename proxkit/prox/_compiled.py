@@ -53,11 +53,16 @@ class Compiled(ProxOperator):
         """Make the kernel."""
 
     @cached_property
-    def _kernel(self) -> Kernel:
+    def _built(self) -> Kernel:
         return self._build()
 
+    @property
+    def _kernel(self) -> Kernel:
+        """The kernel, for compiled loops that call it in place of ``prox``."""
+        return self._built
+
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_kernel"}
+        return {name: value for name, value in vars(self).items() if name != "_built"}
 
     def _by_column(self, x: Array) -> bool:
         return x.ndim > 1 and self._columnwise and (self.zero is not None or not self.separable)
@@ -89,21 +94,21 @@ class Compiled(ProxOperator):
 
     def __call__(self, x: Array) -> float:
         x = as_input(x)
-        return self._kernel.value_rows(self._rows(x), *self._options(x))
+        return self._built.value_rows(self._rows(x), *self._options(x))
 
     def prox(self, x: Array, step: float) -> Array:
         x = as_input(x)
-        out = self._kernel.prox_rows(self._rows(x), as_number(step, "step"), *self._options(x))
+        out = self._built.prox_rows(self._rows(x), as_number(step, "step"), *self._options(x))
         return like_input((out.T if self._by_column(x) else out).reshape(x.shape), x)
 
     def conjugate(self, z: Array) -> float | None:
         z = as_input(z)
-        value = self._kernel.conjugate_rows(self._rows(z), *self._options(z))
+        value = self._built.conjugate_rows(self._rows(z), *self._options(z))
         return None if math.isnan(value) else value
 
     def dual_scale(self, z: Array) -> float:
         z = as_input(z)
-        return self._kernel.dual_scale_rows(self._rows(z), *self._options(z))
+        return self._built.dual_scale_rows(self._rows(z), *self._options(z))
 
     def _sliced(self, keep: Array, shape: Shape) -> "Compiled":
         """This operator with its ``weights`` and ``zero`` cut down to the rows ``keep``."""
@@ -130,10 +135,9 @@ class Compiled(ProxOperator):
         return other
 
     def _block_form(self, shape: Shape) -> BlockForm | None:
-        # A subclass with a prox of its own is no longer described by the kernel.
-        if not self.separable or self.zero is not None or type(self).prox is not Compiled.prox:
+        if not self.separable or self.zero is not None:
             return None
-        return BlockForm(self._kernel, self._entry_weights(shape), None)
+        return BlockForm(self._built, self._entry_weights(shape), None)
 
     def _free(self, shape: Shape) -> Array:
         """A mask of the entries that ``zero`` leaves alone."""

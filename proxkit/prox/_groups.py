@@ -138,7 +138,7 @@ class GroupL2(_GroupNorm):
         return largest_ratio(self._norms(z), self.weights)
 
     def _block_form(self, shape: Shape) -> BlockForm | None:
-        return self._blocks(shape, 0.0) if type(self).prox is GroupL2.prox else None
+        return self._blocks(shape, 0.0)
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         norms = self._norms(z)
@@ -171,7 +171,7 @@ class SparseGroup(_GroupNorm):
         return dual_scale_from_prox(self, z)
 
     def _block_form(self, shape: Shape) -> BlockForm | None:
-        return self._blocks(shape, self.l1) if type(self).prox is SparseGroup.prox else None
+        return self._blocks(shape, self.l1)
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         shrunk = self._entries.prox(x, self.l1 * step)

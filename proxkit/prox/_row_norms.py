@@ -79,8 +79,6 @@ class RowL2(_RowNorms):
     _peak = False
 
     def _block_form(self, shape: Shape) -> BlockForm | None:
-        if type(self).prox is not RowL2.prox:
-            return None
         weights = np.broadcast_to(self._row_weights(shape[0]), shape[::-1]).T
         return BlockForm(GroupNorm(), weights, np.arange(shape[0]))
 

@@ -106,7 +106,7 @@ class LeastSquares(Composed):
         ``w``, nonnegative; one by default.
     """
 
-    outer: SquaredDistance
+    _outer: SquaredDistance
     _twin: "LeastSquares | None" = None
 
     def __init__(self, A: Any, b: Any, *, weights: Any = None) -> None:
@@ -115,22 +115,22 @@ class LeastSquares(Composed):
 
     def _retarget(self, b: Array) -> "LeastSquares":
         """The term for another ``b``. It shares this one's decomposition."""
-        other = LeastSquares(self.operator, b, weights=self.outer.weights)
+        other = LeastSquares(self._operator, b, weights=self._outer.weights)
         other._twin = self
         return other
 
     @cached_property
     def _scaled(self) -> Matrix | None:
         """``A`` with each row multiplied by the root of its weight, if ``A`` is explicit."""
-        matrix, weights = self.operator.matrix(), self.outer.weights
+        matrix, weights = self._operator.matrix(), self._outer.weights
         if matrix is None or weights is None:
             return matrix
         return sparse.diags_array(np.sqrt(weights)) @ matrix
 
     @cached_property
     def _hessian(self) -> Matrix | None:
-        if self.outer.weights is None and isinstance(self.operator, MatrixMap):
-            return self.operator.gram
+        if self._outer.weights is None and isinstance(self._operator, MatrixMap):
+            return self._operator.gram
         return None if self._scaled is None else self._scaled.T @ self._scaled
 
     def hessian(self, x: Array) -> Matrix | None:
@@ -156,7 +156,7 @@ class LeastSquares(Composed):
 
     @cached_property
     def _pull(self) -> Array:
-        return self.operator.adjoint(self.outer._column * self.outer.a)
+        return self._operator.adjoint(self._outer._column * self._outer.a)
 
     def prox(self, x: Array, step: float) -> Array | None:
         """Solved in the Woodbury form where ``A`` is wide. One decomposition serves every step."""
@@ -176,7 +176,7 @@ class LeastSquares(Composed):
     @cached_property
     def _inverse_hessian(self) -> Callable[[Array], Array] | None:
         """Solves with the Hessian, where it is small and safely invertible."""
-        rows, columns = self.operator.shape
+        rows, columns = self._operator.shape
         if rows < columns or columns > _LARGEST_GRAM or self._hessian is None:
             return None
         try:
@@ -193,7 +193,9 @@ class LeastSquares(Composed):
         return 0.5 * inner(residual, self._inverse_hessian(residual))
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        # Factorizations do not pickle, and the other caches are large.
+        kept = ("_outer", "_operator")
+        return {name: part for name, part in vars(self).items() if name in kept or not name.startswith("_")}
 
 
 class _Lazy(MatrixMap):

@@ -7,6 +7,7 @@ import pytest
 from oracles import minimum
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
+from user_parts import NonnegativeL1
 
 import proxkit as pk
 from proxkit.smooth import LeastSquares, SquaredDistance
@@ -37,16 +38,6 @@ def optimum(lam=LAM, constraint=None):
     x = cp.Variable(120)
     constraints = {None: [], "affine": [cp.sum(x) == 1], "nonnegative": [x >= 0]}[constraint]
     return minimum(cp.sum_squares(A @ x - b) / 2 + lam * cp.norm1(x), constraints)
-
-
-class NonnegativeL1(pk.ProxOperator):
-    convex = True
-
-    def __call__(self, x):
-        return float(x.sum()) if (x >= 0).all() else np.inf
-
-    def prox(self, x, step):
-        return np.maximum(x - step, 0.0)
 
 
 class SoftPlus(pk.SmoothTerm):

@@ -7,6 +7,7 @@ from oracles import minimum
 from scipy import sparse
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.linear_model import orthogonal_mp
+from user_parts import NonnegativeL1
 
 import proxkit as pk
 from proxkit.datasets import make_subspaces
@@ -16,16 +17,6 @@ X, _ = make_subspaces(24, n_features=8, n_subspaces=2, dim=3, noise=0.1, random_
 WIDE, _ = make_subspaces(300, n_features=12, dim=3, noise=0.05, random_state=1)
 # The cached Gram matrix, dense tiles and sparse tiles.
 LAYOUTS = [(np.asarray, 1024), (np.asarray, 0.001), (sparse.csr_array, 1024), (sparse.csc_matrix, 0.001)]
-
-
-class NonnegativeL1(pk.ProxOperator):
-    convex = True
-
-    def __call__(self, x):
-        return float(x.sum()) if (x >= 0).all() else np.inf
-
-    def prox(self, x, step):
-        return np.maximum(x - step, 0.0)
 
 
 class ShiftedSquare(pk.ProxOperator):
