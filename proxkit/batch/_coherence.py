@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._job import as_rows, squared_norms
+from proxkit.batch._job import as_atoms, squared_norms
 from proxkit.batch._solve import WORKING_MEMORY
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
@@ -18,7 +18,7 @@ def least_coherence(X: Any) -> float:
     With ``fit_weight <= 1 / mu``, some point's l1 code is zero. Points that are orthogonal to all others have
     a zero code at any weight and are left out; if all are, the result is the largest squared norm, or one.
     """
-    X = as_rows(X, "X", 1e6 * WORKING_MEMORY)
+    X = as_atoms(X, "X", 1e6 * WORKING_MEMORY)
     n, lengths = X.shape[0], np.sqrt(squared_norms(X))
     noise = 1e-12 * lengths * lengths.max()
     starts = np.random.default_rng(0).permutation(np.arange(0, n, _TILE))

@@ -12,26 +12,18 @@ from proxkit.core._linear import MatrixMap
 from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
-from proxkit.core._validation import as_array, as_matrix
-
-# Entries that are read at once from an array that may be larger than memory.
-_CHUNK = 1 << 20
+from proxkit.core._validation import as_table
 
 
-def as_rows(value: Any, name: str, budget: float) -> Matrix:
+def as_atoms(value: Any, name: str, budget: float) -> Matrix:
     """A C-ordered float64 array or a CSR array. A converted copy beyond ``budget`` bytes goes to disk."""
-    if sparse.issparse(value):
-        return sparse.csr_array(as_matrix(value, name))
-    if hasattr(value, "matvec"):
-        value = value @ np.eye(value.shape[1])
-    if not isinstance(value, np.ndarray) or value.ndim != 2 or value.size == 0:
-        value = as_matrix(value, name)
-    if value.dtype == np.float64 and value.flags.c_contiguous and value.flags.aligned:
-        return as_array(value, name)
+    value = as_table(value @ np.eye(value.shape[1]) if hasattr(value, "matvec") else value, name)
+    if sparse.issparse(value) or (
+        value.dtype == np.float64 and value.flags.c_contiguous and value.flags.aligned
+    ):
+        return value
     rows = allocate(value.shape, np.float64, on_disk=is_mapped(value) or 8 * value.size > budget)
-    count = max(1, _CHUNK // value.shape[1])
-    for start in range(0, len(value), count):
-        rows[start : start + count] = as_array(value[start : start + count], name)
+    rows[...] = value  # NumPy converts through a small buffer
     return rows
 
 

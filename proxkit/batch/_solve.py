@@ -14,7 +14,7 @@ from proxkit.api._solve import MAX_ITER, TOL
 from proxkit.batch._checkpoint import Arrays, Checkpoint
 from proxkit.batch._compiled import CompiledBlocks
 from proxkit.batch._generic import GenericBlocks
-from proxkit.batch._job import Job, as_rows, squared_norms
+from proxkit.batch._job import Job, as_atoms, squared_norms
 from proxkit.batch._runner import count_threads, run_blocks
 from proxkit.core import ConvergenceWarning, ProxOperator, Result, Sieve, Solver
 from proxkit.core._memory import allocate, is_mapped
@@ -105,10 +105,10 @@ def solve_batch(
         "tol": as_number(tol, "tol"),
         "max_iter": as_integer(max_iter, "max_iter", low=1),
     }
-    data = {"X": as_rows(dictionary, "dictionary", budget)}
+    data = {"X": as_atoms(dictionary, "dictionary", budget)}
     atoms, (n, p) = data["X"], data["X"].shape
     if targets is not None:
-        targets = data["targets"] = as_rows(targets, "targets", budget)
+        targets = data["targets"] = as_atoms(targets, "targets", budget)
         if targets.shape[1] != p:
             raise ValueError(f"targets has {targets.shape[1]} columns, but dictionary has {p}")
     if not all(top == 0 or 1e-150 < top < 1e150 for top in (squared_norms(X).max() for X in data.values())):

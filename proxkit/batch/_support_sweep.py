@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxkit.batch._job import as_rows, squared_norms
+from proxkit.batch._job import as_atoms, squared_norms
 from proxkit.core._types import Array
 from proxkit.core._validation import as_integer, as_matrix, as_number
 from proxkit_cy import support_sweep
@@ -60,7 +60,7 @@ class SupportSweep:
         self.gamma = as_number(gamma, "gamma", positive=True)
         self.max_iter, self.tol = as_integer(max_iter, "max_iter", low=1), as_number(tol, "tol")
         budget = 1e6 * as_number(working_memory, "working_memory", positive=True)
-        X = as_rows(X, "X", budget)
+        X = as_atoms(X, "X", budget)
         self._n = X.shape[0]
         graph = self._square(graph, "graph")
         if (graph.data < 0).any():

@@ -19,6 +19,25 @@ _MAX_MEMBERS = 2048
 _QUERY_BLOCK = 1024
 
 
+class Lifted:
+    """Rows ``(x - center, radius)``, made on demand: affine subspaces of ``X`` become linear ones."""
+
+    def __init__(self, X: Rows, like: Rows) -> None:
+        sample = like[:: max(1, like.shape[0] // 1000)].astype(np.float64)
+        self.X = X
+        self.shape = (X.shape[0], X.shape[1] + 1)
+        # Centring would fill in sparse rows.
+        self.center = None if sp.issparse(like) else sample.mean(axis=0)
+        sample = sample if self.center is None else sample - self.center
+        self.radius = float(np.sqrt((sample * sample).sum() / sample.shape[0])) or 1.0
+
+    def __getitem__(self, rows: np.ndarray) -> Rows:
+        last = np.full((len(rows), 1), self.radius)
+        if self.center is None:
+            return sp.hstack([sp.csr_array(self.X[rows]), sp.csr_array(last)], format="csr")
+        return np.hstack([dense(self.X[rows]) - self.center, last])
+
+
 def distances(queries: Rows, rows: np.ndarray, X: Rows, members: Sequence[np.ndarray]) -> np.ndarray:
     """The distance from each of ``queries[rows]`` to each group ``X[members[g]]``."""
     out = np.empty((len(rows), len(members)))
@@ -40,6 +59,12 @@ def closest(cost: np.ndarray, members: Sequence[np.ndarray]) -> np.ndarray:
     """The cheapest group for each row of ``cost``. A tie goes to the larger group."""
     by_size = np.argsort([-len(group) for group in members], kind="stable")
     return by_size[cost[:, by_size].argmin(axis=1)]
+
+
+def assign(queries: Rows, rows: np.ndarray, X: Rows, labels: np.ndarray) -> np.ndarray:
+    """The closest cluster of ``X`` for each of ``queries[rows]``."""
+    clusters = groups(labels)
+    return closest(distances(queries, rows, X, clusters), clusters)
 
 
 def attach(labels: np.ndarray, components: np.ndarray, X: Rows | None) -> None:

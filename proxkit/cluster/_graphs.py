@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxkit.batch._runner import count_threads
-from proxkit.cluster._rows import check_count, check_rows, peak_scaled, row_blocks
-from proxkit.core._validation import as_number
+from proxkit.cluster._rows import peak_scaled, row_blocks
+from proxkit.core._validation import as_integer, as_number, as_table
 
 
 def affinity_from_codes(C: Any, *, keep_mass: float = 1.0, rescale: bool = True) -> sp.csr_array:
@@ -29,10 +29,9 @@ def affinity_from_codes(C: Any, *, keep_mass: float = 1.0, rescale: bool = True)
     csr_array of shape (n, n)
     """
     check_keep_mass(keep_mass)
-    C = sp.csr_array(check_rows(C, "C"), dtype=np.float64, copy=True)
+    C = sp.csr_array(as_table(C, "C"), dtype=np.float64, copy=True)
     if C.shape[0] != C.shape[1]:
         raise ValueError(f"C must be square; its shape is {C.shape}")
-    C.sum_duplicates()
     np.abs(C.data, out=C.data)
     for block in row_blocks(C):
         entries = C.data[C.indptr[block.start] : C.indptr[block.stop]]
@@ -84,9 +83,9 @@ def neighbor_graph(
     from sklearn.neighbors import NearestNeighbors
     from threadpoolctl import threadpool_limits
 
-    X = check_rows(X)
+    X = as_table(X, "X")
     n = X.shape[0]
-    k = min(check_count(n_neighbors, "n_neighbors"), n - 1)
+    k = min(as_integer(n_neighbors, "n_neighbors", low=1), n - 1)
     memory, n_threads = as_number(working_memory, "working_memory", positive=True), count_threads(n_jobs)
     if k == 0:
         return sp.csr_array((n, n))

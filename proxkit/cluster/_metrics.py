@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxkit.cluster._rows import check_rows
+from proxkit.core._validation import as_table
 
 
 def accuracy(labels_true: Any, labels_pred: Any) -> float:
@@ -52,7 +52,7 @@ def subspace_preserving_error(C: Any, labels_true: Any) -> float:
     """
     classes = _encode(labels_true, "labels_true")
     n = len(classes)
-    C = abs(sp.csr_array(check_rows(C, "C"), dtype=np.float64, copy=True)).tocoo()
+    C = abs(sp.csr_array(as_table(C, "C"), dtype=np.float64)).tocoo()
     if C.shape != (n, n):
         raise ValueError(f"C must have shape {(n, n)} to match labels_true; its shape is {C.shape}")
     total = np.bincount(C.row, C.data, n)

@@ -1,17 +1,38 @@
 """Reading a data matrix a few rows at a time, whether it is dense, sparse or memory-mapped."""
 
 from collections.abc import Iterator
-from numbers import Integral
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse as sp
 
+from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._numeric import dense
+from proxkit.core._validation import as_table
 
 Rows: TypeAlias = Any  # a 2-D array or a CSR array, with a sample in each row
 
 _BLOCK_ENTRIES = 1 << 20
+_IN_MEMORY_BYTES = 1 << 29
+
+
+def as_samples(X: Any, *, normalize: bool = False) -> Any:
+    """``X`` as a finite, real matrix with a sample in each row, or a ``ValueError`` that names ``X``.
+
+    Parameters
+    ----------
+    X : array, DataFrame or sparse matrix of shape (n, p)
+        The samples. A memory-mapped array is never loaded whole.
+    normalize : bool
+        Scale the rows to unit length, in a copy. Zero rows stay zero.
+
+    Returns
+    -------
+    ndarray or csr_array of shape (n, p)
+        Without ``normalize``, an array of numbers keeps its type and shares its memory with ``X``.
+    """
+    X = as_table(X, "X")
+    return select(X, np.arange(X.shape[0]), normalize=True) if normalize else X
 
 
 def row_blocks(X: Rows) -> Iterator[slice]:
@@ -19,28 +40,6 @@ def row_blocks(X: Rows) -> Iterator[slice]:
     n = X.shape[0]
     size = max(1, _BLOCK_ENTRIES // max(1, X.nnz // max(n, 1) if sp.issparse(X) else X.shape[1]))
     return (slice(start, min(start + size, n)) for start in range(0, n, size))
-
-
-def check_rows(X: Any, name: str = "X") -> Rows:
-    """``X`` as a finite, real matrix. An array is not copied, and keeps its type."""
-    X = sp.csr_array(X) if sp.issparse(X) else np.asarray(X)
-    if X.dtype.kind not in "biuf":
-        raise ValueError(f"{name} must hold real numbers, not {X.dtype}")
-    if X.ndim != 2 or 0 in X.shape:
-        raise ValueError(f"{name} must be a matrix with at least one row and column; its shape is {X.shape}")
-    for values in [X.data] if sp.issparse(X) else (X[block] for block in row_blocks(X)):
-        if not np.isfinite(values).all():
-            raise ValueError(f"{name} contains NaN or infinity")
-    return X
-
-
-def check_count(value: Any, name: str, most: float = np.inf, unit: str = "samples") -> int:
-    """``value`` as an integer between 1 and ``most``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise ValueError(f"{name} must be a positive integer, not {value!r}")
-    if int(value) > most:
-        raise ValueError(f"{name}={value} is more than the number of {unit}, {most}")
-    return int(value)
 
 
 def divide_rows(X: Rows, divisors: np.ndarray) -> Rows:
@@ -61,6 +60,25 @@ def unit_rows(X: Rows) -> Rows:
     """Float64 rows of length one. Zero rows stay zero."""
     X = peak_scaled(X)
     return divide_rows(X, np.sqrt((X * X).sum(axis=1)))
+
+
+def select(X: Rows, rows: np.ndarray, normalize: bool) -> Rows:
+    """``X[rows]`` as floats, of unit length if ``normalize``.
+
+    ``X`` itself is returned when nothing changes. Otherwise a memory-mapped or very large array is written
+    block by block to a temporary file, so that it is never held in memory.
+    """
+    dtype = np.dtype(np.float32 if X.dtype == np.float32 else np.float64)
+    if len(rows) == X.shape[0] and X.dtype == dtype and not normalize:
+        return X
+    if sp.issparse(X):
+        return (unit_rows(X[rows]) if normalize else X[rows]).astype(dtype)
+    shape = (len(rows), X.shape[1])
+    large = shape[0] * shape[1] * dtype.itemsize > _IN_MEMORY_BYTES
+    out = allocate(shape, dtype, on_disk=large or is_mapped(X))
+    for block in row_blocks(out):
+        out[block] = unit_rows(X[rows[block]]) if normalize else X[rows[block]]
+    return out
 
 
 def spread(items: np.ndarray, most: int) -> np.ndarray:

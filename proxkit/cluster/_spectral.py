@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import connected_components
 
 from proxkit.cluster._assign import attach, merge
 from proxkit.cluster._eigen import lowest_eigenpairs
-from proxkit.cluster._rows import Rows, check_count, check_rows, groups, renumber, row_blocks, unit_rows
+from proxkit.cluster._rows import Rows, groups, renumber, row_blocks, unit_rows
+from proxkit.core._validation import as_integer, as_table
 
 _SMALL_SHARE = 0.1  # of the mean cluster size: a smaller component has to earn a cluster
 _MIN_CLUSTER = 5
@@ -49,7 +50,8 @@ def spectral_clustering(
     ndarray of shape (n,)
         Labels ``0, ..., n_clusters - 1``, in order of first appearance.
     """
-    return cluster_graph(affinity, n_clusters, None if X is None else check_rows(X), weighted, random_state)
+    X = None if X is None else as_table(X, "X")
+    return cluster_graph(affinity, n_clusters, X, weighted, random_state)
 
 
 def cluster_graph(
@@ -60,7 +62,7 @@ def cluster_graph(
 
     W = _normalized(affinity)
     n = W.shape[0]
-    n_clusters = check_count(n_clusters, "n_clusters", n)
+    n_clusters = as_integer(n_clusters, "n_clusters", low=1, high=n)
     rng = check_random_state(0 if random_state is None else random_state)
     if X is not None and X.shape[0] != n:
         raise ValueError(f"X has {X.shape[0]} rows, but affinity has {n}")
@@ -109,7 +111,7 @@ def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
     -------
     int
     """
-    max_clusters = check_count(max_clusters, "max_clusters")
+    max_clusters = as_integer(max_clusters, "max_clusters", low=1)
     W = _normalized(affinity)
     _, members = _components(W)
     smallest = max(_MIN_CLUSTER, _SMALL_SHARE * W.shape[0] / max_clusters)
@@ -129,10 +131,9 @@ def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
 
 def _normalized(affinity: Any) -> sp.csr_array:
     """``D^(-1/2) W D^(-1/2)``, in new arrays and without stored zeros."""
-    W = sp.csr_array(check_rows(affinity, "affinity"), dtype=np.float64, copy=True)
+    W = sp.csr_array(as_table(affinity, "affinity"), dtype=np.float64, copy=True)
     if W.shape[0] != W.shape[1]:
         raise ValueError(f"affinity must be square; its shape is {W.shape}")
-    W.sum_duplicates()
     if (W.data < 0).any():
         raise ValueError("affinity has negative entries")
     W.data /= W.data.max(initial=0) or 1

@@ -7,11 +7,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from proxkit.cluster._graphs import neighbor_graph
-from proxkit.cluster._rows import check_count, groups
+from proxkit.cluster._rows import groups
 from proxkit.core._memory import require_memory
 from proxkit.core._numeric import row_norms
 from proxkit.core._types import Array
-from proxkit.core._validation import as_array, as_matrix, as_number
+from proxkit.core._validation import as_array, as_integer, as_matrix, as_number
 
 # Beyond this many bandwidths, the default weight falls only as one over the distance.
 _TAIL = 3.0
@@ -41,7 +41,7 @@ def gaussian_weights(
     """
     X = as_matrix(as_array(X, "X"), "X")
     n = len(X)
-    k = min(check_count(n_neighbors, "n_neighbors"), n - 1)
+    k = min(as_integer(n_neighbors, "n_neighbors", low=1), n - 1)
     if bandwidth is not None:
         bandwidth = as_number(bandwidth, "bandwidth", positive=True)
     _check_size(n, X.shape[1], k)

@@ -1,4 +1,4 @@
-"""What the estimators that cluster a graph of self-expressive codes share."""
+"""What the estimators share: scikit-learn's conventions, and the steps from codes to labels."""
 
 from typing import Any, Self
 
@@ -8,11 +8,28 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from proxkit.cluster import affinity_from_codes, estimate_n_clusters
-from proxkit.cluster._assign import closest, distances
-from proxkit.cluster._rows import Rows, check_count, check_rows, groups
+from proxkit.cluster import affinity_from_codes, as_samples, estimate_n_clusters
+from proxkit.cluster._assign import Lifted, assign
+from proxkit.cluster._distinct import DistinctRows
+from proxkit.cluster._rows import Rows, select
 from proxkit.cluster._spectral import cluster_graph
-from proxkit.models._points import Lifted, distinct, fingerprints, select
+from proxkit.core._validation import as_integer
+
+
+def validated(estimator: BaseEstimator, X: Any, **options: Any) -> Rows:
+    """scikit-learn's ``validate_data``, which does not always say which argument it means."""
+    try:
+        return validate_data(estimator, X, **options)
+    except ValueError as error:
+        raise ValueError(f"X is not valid: {error}") from None
+
+
+def as_n_clusters(value: Any, most: int, unit: str = "samples (n_samples)") -> int:
+    """``value`` as a number of clusters, for this many samples."""
+    count = as_integer(value, "n_clusters", low=1)
+    if count > most:
+        raise ValueError(f"n_clusters={count} is more than the number of {unit}, {most}")
+    return count
 
 
 class GraphClustering(ClusterMixin, BaseEstimator):
@@ -24,6 +41,7 @@ class GraphClustering(ClusterMixin, BaseEstimator):
 
     n_clusters: int | str | None
     random_state: Any
+    result_: Any
     _weighted_kmeans = False
 
     def _check_parameters(self, n_points: int) -> None:
@@ -32,7 +50,8 @@ class GraphClustering(ClusterMixin, BaseEstimator):
     def _codes(self, points: Rows) -> sp.csr_array:
         """A code for each of two or more distinct rows, with ``points ~ codes @ points``.
 
-        ``points`` is a float32 or float64 array or CSR array. It may be the caller's: do not write to it.
+        It also sets ``result_`` and ``n_iter_``. ``points`` is a float32 or float64 array, or a CSR array.
+        It may be the caller's: do not write to it.
         """
         raise NotImplementedError
 
@@ -66,32 +85,31 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         automatic = self.n_clusters is None or (
             isinstance(self.n_clusters, str) and self.n_clusters == "auto"
         )
-        if not automatic:
-            check_count(self.n_clusters, "n_clusters", X.shape[0], "samples (n_samples)")
+        n_clusters = 0 if automatic else as_n_clusters(self.n_clusters, X.shape[0])
         try:
             check_random_state(self.random_state)
         except ValueError as error:
             raise ValueError(f"random_state: {error}") from None
-        keys = fingerprints(X, self._unit_rows())
-        first, inverse = distinct(keys)
-        n_clusters = (
-            0 if automatic else check_count(self.n_clusters, "n_clusters", len(first), "distinct rows")
-        )
-        self._check_parameters(len(first))
+        distinct = DistinctRows(X, self._unit_rows())
+        n_points = len(distinct.first)
+        if not automatic:
+            as_n_clusters(n_clusters, n_points, "distinct rows")
+        self._check_parameters(n_points)
 
-        points = select(X, first, self._unit_rows())
-        codes = sp.csr_array(self._codes(points) if len(first) > 1 else (1, 1))
+        points = select(X, distinct.first, self._unit_rows())
+        if n_points > 1:
+            codes = sp.csr_array(self._codes(points))
+        else:
+            codes, self.result_, self.n_iter_ = sp.csr_array((1, 1)), None, 0
         affinity = self._affinity(codes)
         self.n_clusters_ = n_clusters or estimate_n_clusters(affinity)
         view = Lifted(points, points) if self._affine() else points
         labels = cluster_graph(affinity, self.n_clusters_, view, self._weighted_kmeans, self.random_state)
 
-        if len(first) < len(inverse):  # every copy takes the code, and the first copy stands for all in codes
-            codes = codes[inverse]
-            codes = sp.csr_array((codes.data, first[codes.indices], codes.indptr), shape=(len(inverse),) * 2)
-            affinity = self._affinity(codes)
-        self.representation_matrix_, self.affinity_matrix_, self.labels_ = codes, affinity, labels[inverse]
-        self._points, self._keys, self._point_labels = points, keys[first], labels
+        self.labels_, self.representation_matrix_ = labels[distinct.inverse], distinct.expand(codes)
+        repeats = n_points < X.shape[0]
+        self.affinity_matrix_ = self._affinity(self.representation_matrix_) if repeats else affinity
+        self._distinct, self._points, self._point_labels = distinct, points, labels
         return self
 
     def predict(self, X: Any) -> np.ndarray:
@@ -110,30 +128,16 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         """
         check_is_fitted(self, "labels_")
         X = self._validate(X, reset=False)
-        keys = fingerprints(X, self._unit_rows())
-        order = np.argsort(self._keys)
-        match = order[np.searchsorted(self._keys, keys, sorter=order).clip(max=len(order) - 1)]
-        labels = self._point_labels[match]
-        new = np.flatnonzero(self._keys[match] != keys)
+        known = self._distinct.find(X)
+        labels, new, points = self._point_labels[known], np.flatnonzero(known < 0), self._points
         if len(new):
-            points = self._points
             if self._affine():
-                X = select(X, np.arange(X.shape[0]), self._unit_rows())
-                X, points = Lifted(X, points), Lifted(points, points)
-            clusters = groups(self._point_labels)
-            labels[new] = closest(distances(X, new, points, clusters), clusters)
+                X, points = Lifted(as_samples(X, normalize=self._unit_rows()), points), Lifted(points, points)
+            labels[new] = assign(X, new, points, self._point_labels)
         return labels
 
     def _validate(self, X: Any, reset: bool) -> Rows:
-        try:
-            X = validate_data(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False)
-        except ValueError as error:  # scikit-learn does not always say which argument it means
-            raise ValueError(f"X is not valid: {error}") from None
-        X = check_rows(X)
-        if sp.issparse(X) and not X.has_canonical_format:
-            X = X.copy()
-            X.sum_duplicates()
-        return X
+        return as_samples(validated(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -4,9 +4,8 @@ import math
 from numbers import Real
 from typing import Any
 
-from proxkit.cluster import weighted_edges
+from proxkit.cluster import as_samples, weighted_edges
 from proxkit.core import Problem, ProxOperator
-from proxkit.core._validation import as_array, as_matrix
 from proxkit.linops import GraphIncidence
 from proxkit.prox import L1, RowL2, RowLinf
 from proxkit.smooth import SquaredDistance
@@ -29,10 +28,9 @@ def convex_clustering_problem(X: Any, weights: Any, *, norm: float | str = 2, la
     lam : float
         The penalty's weight. ``solve_path`` replaces it.
     """
-    penalty = penalty_of(norm)
-    X = as_matrix(as_array(X, "X"), "X")
-    edges, w = weighted_edges(weights, len(X))
-    return Problem(SquaredDistance(X), penalty(weights=w), operator=GraphIncidence(edges, len(X)), lam=lam)
+    penalty, X = penalty_of(norm), as_samples(X)
+    edges, w = weighted_edges(weights, n := X.shape[0])
+    return Problem(SquaredDistance(X), penalty(weights=w), operator=GraphIncidence(edges, n), lam=lam)
 
 
 def penalty_of(norm: Any) -> Any:

@@ -6,14 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, ClusterMixin
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from proxkit.api import solve_path
 from proxkit.cluster import fused_labels, gaussian_weights, path_linkage
-from proxkit.cluster._rows import check_count
 from proxkit.cluster._search import PathSearch
 from proxkit.core import Array, Result, Sieve, Solver
-from proxkit.core._validation import as_number
+from proxkit.core._validation import as_integer, as_number
+from proxkit.models._base import as_n_clusters, validated
 from proxkit.models._convex import convex_clustering_problem, penalty_of
 
 
@@ -47,6 +47,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     lam_ : float
     result_ : Result
         The solution at ``lam_``, with its certificate.
+    n_iter_ : int
     weights_ : sparse matrix of shape (n_samples, n_samples)
     path_ : list of Result
         Solutions from ``lam = 0`` up to the last merge. Those that ``fit`` skipped are found on first use.
@@ -83,10 +84,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``, an array or a DataFrame. ``y`` is ignored."""
-        try:
-            X = validate_data(self, X, dtype=np.float64, order="C", copy=True)
-        except ValueError as error:  # scikit-learn does not always say which argument it means
-            raise ValueError(f"X is not valid: {error}") from None
+        X = validated(self, X, dtype=np.float64, order="C", copy=True)
         self._check_parameters(len(X))
         self.weights_ = self.weights
         if self.weights is None:
@@ -128,10 +126,10 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         if self.n_clusters is not None and self.lam is not None:
             raise ValueError("give n_clusters or lam, not both")
         if self.n_clusters is not None:
-            check_count(self.n_clusters, "n_clusters", n_samples, "samples (n_samples)")
+            as_n_clusters(self.n_clusters, n_samples)
         if self.lam is not None:
             as_number(self.lam, "lam")
-        check_count(self.n_neighbors, "n_neighbors")
+        as_integer(self.n_neighbors, "n_neighbors", low=1)
         penalty_of(self.norm)
         as_number(self.tol, "tol")
-        check_count(self.max_iter, "max_iter")
+        as_integer(self.max_iter, "max_iter", low=1)

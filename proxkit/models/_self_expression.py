@@ -1,15 +1,13 @@
 """The problem behind sparse subspace clustering: write each point as a sparse combination of the others."""
 
+import math
+from numbers import Integral, Real
 from typing import Any
-
-import numpy as np
 
 from proxkit import prox
 from proxkit.batch import BatchResult, least_coherence, solve_batch
-from proxkit.cluster._rows import check_rows
+from proxkit.cluster import as_samples
 from proxkit.core import ProxOperator
-from proxkit.core._validation import as_choice, as_integer, as_number
-from proxkit.models._points import select
 
 ALPHA = 10.0
 
@@ -58,30 +56,30 @@ def self_expression(
     BatchResult
         Its ``x`` is the CSR array ``C``, with ``X ~ C @ X``.
     """
-    X = check_rows(X)
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < math.inf):
+        raise ValueError(f"alpha must be a finite positive number, got {alpha!r}")
+    X = as_samples(X, normalize=normalize)
     operator = code_penalty(penalty, X.shape[0], affine, ridge, n_nonzero)
-    alpha = as_number(alpha, "alpha", positive=True)
-    if normalize:
-        X = select(X, np.arange(X.shape[0]), normalize=True)
     if fit_weight is None:
         # Under a constraint alone the weight changes no code.
-        fit_weight = 1.0 if penalty == "l0" and outlier_weight is None else alpha / least_coherence(X)
+        fit_weight = 1.0 if penalty == "l0" and outlier_weight is None else float(alpha) / least_coherence(X)
     return solve_batch(X, operator, fit_weight=fit_weight, outlier_weight=outlier_weight, **options)
 
 
-def code_penalty(
-    penalty: str | ProxOperator, n: int, affine: bool, ridge: float, n_nonzero: int | None
-) -> ProxOperator:
+def code_penalty(penalty: Any, n: int, affine: bool, ridge: float, n_nonzero: Any) -> ProxOperator:
     """The operator on one of ``n`` codes."""
-    ridge = as_number(ridge, "ridge")
     if affine and n < 2:
         raise ValueError("X needs at least two rows for affine=True")
     if isinstance(penalty, ProxOperator):
-        operator = prox.AddQuadratic(penalty, ridge) if ridge else penalty
+        operator = penalty if ridge == 0 else prox.AddQuadratic(penalty, ridge)
         return prox.SumToOne(operator) if affine else operator
-    if as_choice(penalty, "penalty", ("l1", "l0")) == "l1":
+    if not isinstance(penalty, str) or penalty not in ("l1", "l0"):
+        raise ValueError(f"penalty must be 'l1', 'l0' or a ProxOperator instance, got {penalty!r}")
+    if penalty == "l1":
         return (prox.L1Affine if affine else prox.L1)(ridge=ridge)
-    if ridge:
+    if ridge != 0:
         raise ValueError(f"ridge does not apply to penalty='l0', got {ridge!r}")
-    k = as_integer(n_nonzero, "n_nonzero", low=1, high=max(n - 1, 1))
-    return (prox.L0BallAffine if affine else prox.L0Ball)(k)
+    most = max(n - 1, 1)
+    if isinstance(n_nonzero, bool) or not isinstance(n_nonzero, Integral) or not 1 <= int(n_nonzero) <= most:
+        raise ValueError(f"n_nonzero must be an integer from 1 to {most}, got {n_nonzero!r}")
+    return (prox.L0BallAffine if affine else prox.L0Ball)(int(n_nonzero))

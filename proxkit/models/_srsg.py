@@ -3,13 +3,15 @@
 import os
 from typing import Any
 
+import numpy as np
 from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
 
-from proxkit.batch import SupportSweep, block_coordinate, solve_batch
-from proxkit.cluster import affinity_from_codes, neighbor_graph
+from proxkit.cluster import affinity_from_codes
+from proxkit.core import Array
 from proxkit.core._validation import as_integer, as_number
 from proxkit.models._base import GraphClustering
-from proxkit.prox import L1
+from proxkit.models._support_codes import support_regularized_codes
 
 
 class SupportRegularizedGraph(GraphClustering):
@@ -63,7 +65,7 @@ class SupportRegularizedGraph(GraphClustering):
     n_iter_ : int
         The number of sweeps.
     result_ : SweepResult
-        Its ``status`` tells convergence from a cycle or the limit on sweeps.
+        Its ``status`` tells convergence from a cycle or the limit on sweeps. None if all rows are equal.
     """
 
     _weighted_kmeans = True
@@ -111,31 +113,16 @@ class SupportRegularizedGraph(GraphClustering):
             as_number(self.step, "step", positive=True)
 
     def _codes(self, points: Any) -> sparse.csr_array:
-        start = solve_batch(
-            points,
-            L1(),
-            fit_weight=self.fit_weight,
-            n_jobs=self.n_jobs,
-            working_memory=self.working_memory,
-            checkpoint=self.checkpoint,
-            client=self.client,
-            verbose=self.verbose,
-        )
-        sweep = SupportSweep(
-            points,
-            neighbor_graph(
-                points, self.n_neighbors, n_jobs=self.n_jobs, working_memory=min(self.working_memory, 64)
-            ),
-            gamma=self.gamma,
-            step=self.step,
-            max_iter=self.max_inner_iter,
-            working_memory=self.working_memory,
-        )
-        self.result_ = block_coordinate(
-            sweep, sweep.objective, start.x, tol=self.tol, max_sweeps=self.max_iter, verbose=self.verbose
-        )
-        self.objective_history_, self.n_iter_ = self.result_.objectives, self.result_.n_iter
+        options = self.get_params(deep=False)
+        del options["n_clusters"], options["random_state"]
+        self.result_ = support_regularized_codes(points, **options)
+        self.n_iter_ = self.result_.n_iter
         return self.result_.x
+
+    @property
+    def objective_history_(self) -> Array:
+        check_is_fitted(self, "labels_")
+        return np.empty(0) if self.result_ is None else self.result_.objectives
 
     def _affinity(self, codes: sparse.csr_array) -> sparse.csr_array:
         return affinity_from_codes(codes, rescale=False) / 2

@@ -41,7 +41,7 @@ class SparseSubspaceClustering(GraphClustering):
         ``C``, with ``X ~ C @ X`` for the rows as they were coded.
     affinity_matrix_ : CSR array of shape (n, n)
     result_ : BatchResult
-        The certificate of the codes of the distinct rows.
+        The certificate of the codes of the distinct rows. None if all rows are equal.
     n_iter_ : int
     """
 

@@ -6,9 +6,10 @@ import pandas as pd
 import pytest
 import scipy.sparse as sp
 
-from proxkit.cluster import accuracy, neighbor_graph
+import proxkit as pk
+from proxkit.cluster import accuracy, as_samples, neighbor_graph
+from proxkit.cluster._distinct import fingerprints
 from proxkit.models._base import GraphClustering
-from proxkit.models._points import fingerprints
 
 
 class Neighbors(GraphClustering):
@@ -85,7 +86,7 @@ def test_a_mapped_array_is_not_loaded(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     ("X", "options", "message"),
     [
-        (np.full((4, 2), np.inf), {}, "X contains NaN or infinity"),
+        (np.full((4, 2), np.inf), {}, "X contains infinity"),
         (np.ones(4), {}, "X is not valid"),
         (np.eye(4) * 1j, {}, "X is not valid"),
         (np.eye(4), {"n_clusters": 5}, "n_clusters"),
@@ -106,3 +107,18 @@ def test_fingerprints_tell_rows_apart_in_any_storage(normalize):
     keys = fingerprints(X, normalize)
     assert np.array_equal(keys, fingerprints(sp.csr_array(X), normalize))
     assert np.array_equal(keys[:, None] == keys, (X[:, None] == X).all(axis=2))
+
+
+@pytest.mark.parametrize("kind", [pk.SparseSubspaceClustering, pk.SupportRegularizedGraph])
+def test_one_distinct_row_leaves_nothing_of_an_earlier_fit(kind):
+    model = kind(1).fit(blobs(n=12)[0]).fit(np.ones((4, 3)))
+    assert model.result_ is None and model.n_iter_ == 0 and len(getattr(model, "objective_history_", ())) == 0
+    assert not model.labels_.any() and model.representation_matrix_.shape == (4, 4)
+
+
+@pytest.mark.parametrize("store", [np.array, np.int16, sp.coo_matrix, pd.DataFrame, np.ndarray.tolist])
+def test_samples_are_scaled_in_a_copy(store):
+    X = np.array([[3.0, -4], [0, 0], [0, 2]])
+    found = as_samples(given := store(X), normalize=True)
+    np.testing.assert_allclose(sp.csr_array(found).toarray(), [[0.6, -0.8], [0, 0], [0, 1]])
+    assert np.array_equal(sp.csr_array(as_samples(given)).toarray(), X)
