@@ -25,3 +25,13 @@ def factorize(matrix: Matrix) -> Callable[[Array], Array]:
             raise np.linalg.LinAlgError(str(error)) from error
     factor = linalg.cholesky(dense(matrix), check_finite=False)
     return lambda b: linalg.lapack.dpotrs(factor, b)[0]
+
+
+def safe_inverse(matrix: Matrix) -> Callable[[Array], Array] | None:
+    """``factorize``, or None if the matrix is too nearly singular to give back a random vector."""
+    try:
+        solve = factorize(matrix)
+    except np.linalg.LinAlgError:
+        return None
+    probe = np.random.default_rng(0).standard_normal(matrix.shape[0])
+    return solve if np.allclose(solve(matrix @ probe), probe, rtol=0, atol=1e-5) else None

@@ -8,8 +8,17 @@ import numpy as np
 from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
-from proxkit.prox._compiled import as_input, like_input
-from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Jacobian, as_float64, as_operator, by_row, rows_of
+from proxkit.prox._shared import (
+    DUAL_SLACK,
+    FEASIBLE,
+    Jacobian,
+    aligned,
+    as_float64,
+    as_input,
+    as_operator,
+    like_input,
+    rows_of,
+)
 
 # A prox with this step only projects onto the domain.
 _NO_STEP = 1e-30
@@ -92,7 +101,7 @@ class Translate(_Rule):
         self.shift = as_array(shift, "shift").copy()
 
     def _shift(self, x: Array) -> Array:
-        return by_row(self.shift, np.shape(x), "shift")
+        return aligned(self.shift, np.shape(x), "shift")
 
     def __call__(self, x: Array) -> float:
         x = as_input(x)
@@ -138,7 +147,7 @@ class Tilt(_Rule):
         self.symmetric, self.sparsifying = operator.symmetric and self.slope.ndim == 0, operator.sparsifying
 
     def _slope(self, x: Array) -> Array:
-        return by_row(self.slope, np.shape(x), "slope")
+        return aligned(self.slope, np.shape(x), "slope")
 
     def __call__(self, x: Array) -> float:
         return self.operator(x) + float((self._slope(x) * x).sum())
@@ -193,7 +202,7 @@ class AddQuadratic(_Rule):
         self.sparsifying = operator.sparsifying
 
     def _center(self, x: Array) -> Array:
-        return by_row(self.center, np.shape(x), "center")
+        return aligned(self.center, np.shape(x), "center")
 
     def _merged(self, x: Array, step: float) -> tuple[Array, float]:
         """The point and step of the one quadratic that the ridge and the prox's own make together."""

@@ -11,20 +11,8 @@ import numpy as np
 from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
+from proxkit.prox._shared import aligned, as_input, like_input
 from proxkit_cy.kernel import Kernel
-
-
-def as_input(x: Any) -> Array:
-    """An operator's input as an array of real numbers. NaN is let through: a scan would double the cost."""
-    x = np.asarray(x)
-    if x.dtype.kind not in "fiub":
-        raise ValueError(f"x must hold real numbers, but its dtype is {x.dtype}")
-    return x
-
-
-def like_input(out: Array, x: Array) -> Array:
-    """float32 for float32 input, and float64 for all other input."""
-    return out.astype(np.float32) if x.dtype == np.float32 else out
 
 
 def as_zero(zero: Any) -> Array | None:
@@ -78,9 +66,7 @@ class Compiled(ProxOperator):
         weights = self.weights
         if weights is None or weights.shape == shape:
             return weights
-        if weights.shape != shape[: weights.ndim]:
-            raise ValueError(f"weights has shape {weights.shape}, but x has shape {shape}")
-        return np.broadcast_to(weights.reshape(weights.shape + (1,) * (len(shape) - weights.ndim)), shape)
+        return np.broadcast_to(aligned(weights, shape, "weights"), shape)
 
     def _options(self, x: Array) -> tuple[Array | None, Array | None]:
         """The kernel's ``weights`` and ``zero`` for this input."""

@@ -11,8 +11,8 @@ from proxkit.core._linear import as_linear_map
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
-from proxkit.prox._compiled import Compiled, as_input, like_input
-from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Jacobian, as_float64, as_operator
+from proxkit.prox._compiled import Compiled
+from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Jacobian, as_float64, as_input, as_operator, like_input
 
 
 class _Piecewise(ProxOperator):

@@ -8,15 +8,16 @@ import numpy as np
 from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
-from proxkit.prox._compiled import as_input, like_input
 from proxkit.prox._l1 import L1
 from proxkit.prox._shared import (
     Jacobian,
     Sublinear,
     as_float64,
+    as_input,
     columns,
     dual_scale_from_prox,
     largest_ratio,
+    like_input,
 )
 from proxkit.prox._simplex import L1Ball
 from proxkit_cy.group_norm import GroupNorm

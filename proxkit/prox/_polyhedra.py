@@ -8,15 +8,16 @@ import numpy as np
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
-from proxkit.prox._compiled import as_input, like_input
 from proxkit.prox._shared import (
     DUAL_SLACK,
     FEASIBLE,
     Jacobian,
+    aligned,
     as_float64,
-    by_row,
+    as_input,
     columns,
     indicator,
+    like_input,
     rows_of,
 )
 
@@ -43,7 +44,7 @@ class Box(ProxOperator):
         self.sparsifying = self._has_zero and bool((low == 0).any() or (high == 0).any())
 
     def _bounds(self, shape: Shape) -> tuple[Array, Array]:
-        return by_row(self.lower, shape, "lower"), by_row(self.upper, shape, "upper")
+        return aligned(self.lower, shape, "lower"), aligned(self.upper, shape, "upper")
 
     def __call__(self, x: Array) -> float:
         x = as_float64(x)

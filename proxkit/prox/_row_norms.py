@@ -9,7 +9,7 @@ from proxkit.core._numeric import as_rows, row_norms
 from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
-from proxkit.prox._compiled import as_input, like_input
+from proxkit.prox._shared import as_input, like_input
 from proxkit_cy import row_norms as kernels
 from proxkit_cy.group_norm import GroupNorm
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
-from proxkit.prox._compiled import as_input
 
 Jacobian: TypeAlias = Callable[[Array], Array]
 
@@ -17,6 +16,19 @@ Jacobian: TypeAlias = Callable[[Array], Array]
 FEASIBLE = 1e-7
 #: What rounding may add to a dual point that was scaled onto the boundary.
 DUAL_SLACK = 1e-12
+
+
+def as_input(x: Any) -> Array:
+    """An operator's input as an array of real numbers. NaN is let through: a scan would double the cost."""
+    x = np.asarray(x)
+    if x.dtype.kind not in "fiub":
+        raise ValueError(f"x must hold real numbers, but its dtype is {x.dtype}")
+    return x
+
+
+def like_input(out: Array, x: Array) -> Array:
+    """float32 for float32 input, and float64 for all other input."""
+    return out.astype(np.float32) if x.dtype == np.float32 else out
 
 
 def as_float64(x: Any) -> Array:
@@ -31,7 +43,7 @@ def as_operator(value: Any, name: str) -> ProxOperator:
     return value
 
 
-def by_row(parameter: Array, shape: Shape, name: str) -> Array:
+def aligned(parameter: Array, shape: Shape, name: str) -> Array:
     """A number, one for each row, or one for each entry, in a form that broadcasts to ``shape``."""
     if parameter.ndim == 0 or parameter.shape == shape:
         return parameter

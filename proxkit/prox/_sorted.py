@@ -8,9 +8,17 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._chain import Isotonic
-from proxkit.prox._compiled import as_input, like_input
 from proxkit.prox._l1 import L1
-from proxkit.prox._shared import DUAL_SLACK, Jacobian, Sublinear, as_float64, columns, largest_ratio
+from proxkit.prox._shared import (
+    DUAL_SLACK,
+    Jacobian,
+    Sublinear,
+    as_float64,
+    as_input,
+    columns,
+    largest_ratio,
+    like_input,
+)
 
 _ISOTONIC, _L1 = Isotonic(), L1()
 

@@ -7,10 +7,18 @@ import numpy as np
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
-from proxkit.prox._compiled import as_input, like_input
 from proxkit.prox._l0_ball import L0Ball
 from proxkit.prox._l1 import L1
-from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Sublinear, as_float64, as_operator, indicator
+from proxkit.prox._shared import (
+    DUAL_SLACK,
+    FEASIBLE,
+    Sublinear,
+    as_float64,
+    as_input,
+    as_operator,
+    indicator,
+    like_input,
+)
 from proxkit.prox._simplex import L1Ball, LInf
 
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
-from proxkit.prox._compiled import as_input, like_input
+from proxkit.prox._shared import FEASIBLE, as_input, like_input
 
 
 def increasing_root(function: Callable[[float], float], scale: float, constraint: str) -> float:
@@ -45,7 +45,7 @@ class SumToOne(ProxOperator):
 
     def __call__(self, x: Array) -> float:
         x = as_input(x)
-        feasible = abs(x.sum(dtype=float) - 1) <= 1e-7 * abs(x).sum(dtype=float)
+        feasible = abs(x.sum(dtype=float) - 1) <= FEASIBLE * abs(x).sum(dtype=float)
         return self.operator(x) if feasible else math.inf
 
     def prox(self, x: Array, step: float) -> Array:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from proxkit.core._factor import factorize
+from proxkit.core._factor import safe_inverse
 from proxkit.core._linear import LinearMap, MatrixMap
 from proxkit.core._numeric import dense, inner
 from proxkit.core._smooth import Composed, SmoothTerm
 from proxkit.core._types import Array, Matrix
-from proxkit.core._validation import as_array, as_weights
-from proxkit.smooth._loss import design_and_targets
+from proxkit.core._validation import as_array
+from proxkit.smooth._loss import design_and_targets, row_weights
 
 # The largest dense Gram matrix that is worth an eigendecomposition.
 _LARGEST_GRAM = 4000
@@ -41,10 +41,7 @@ class SquaredDistance(SmoothTerm):
         self.weights: Array | None = None
         self._column: Any = 1.0
         if weights is not None:
-            weights = as_weights(weights, "weights")
-            if weights.shape not in ((), (len(self.a),)):
-                raise ValueError(f"weights must have shape ({len(self.a)},), got {weights.shape}")
-            self.weights = np.broadcast_to(weights, len(self.a))
+            self.weights = row_weights(weights, len(self.a))
             self._column = self.weights if self.a.ndim == 1 else self.weights[:, None]
         self.strong_convexity = 1.0 if self.weights is None else float(self.weights.min())
 
@@ -179,12 +176,7 @@ class LeastSquares(Composed):
         rows, columns = self._operator.shape
         if rows < columns or columns > _LARGEST_GRAM or self._hessian is None:
             return None
-        try:
-            solve = factorize(self._hessian)
-        except np.linalg.LinAlgError:
-            return None
-        probe = np.random.default_rng(0).standard_normal(columns)
-        return solve if np.allclose(solve(self._hessian @ probe), probe, rtol=0, atol=1e-5) else None
+        return safe_inverse(self._hessian)
 
     def conjugate_gap(self, x: Array, v: Array) -> float | None:
         if self._inverse_hessian is None:

@@ -25,6 +25,14 @@ def design_and_targets(A: Any, targets: Any, name: str) -> tuple[LinearMap, Arra
     return design, targets
 
 
+def row_weights(weights: Any, count: int) -> Array:
+    """A weight for each of ``count`` rows, from those or from one number."""
+    weights = as_weights(weights, "weights")
+    if weights.shape not in ((), (count,)):
+        raise ValueError(f"weights must have shape ({count},), got {weights.shape}")
+    return np.broadcast_to(weights, count)
+
+
 class Loss(SmoothTerm):
     """``sum_i w_i loss_i(u_i)`` over the rows of ``u``. The hooks leave the weights out."""
 
@@ -34,10 +42,8 @@ class Loss(SmoothTerm):
 
     def __init__(self, targets: Array, weights: Any) -> None:
         self.targets, self.shape = targets, targets.shape
-        weights = as_weights(1.0 if weights is None else weights, "weights")
-        if weights.shape not in ((), (len(targets),)):
-            raise ValueError(f"weights must have shape ({len(targets)},), got {weights.shape}")
-        self.weights = np.broadcast_to(weights, len(targets)).reshape(-1, *[1] * (targets.ndim - 1)).copy()
+        weights = row_weights(1.0 if weights is None else weights, len(targets))
+        self.weights = weights.reshape(-1, *[1] * (targets.ndim - 1)).copy()
 
     @abstractmethod
     def _values(self, u: Array) -> Array: ...

@@ -4,12 +4,13 @@ from proxkit.solvers._active_set import ActiveSet
 from proxkit.solvers._admm import ADMM
 from proxkit.solvers._ama import AMA
 from proxkit.solvers._coordinate import CoordinateDescent
+from proxkit.solvers._davis_yin import DavisYin
+from proxkit.solvers._douglas_rachford import DouglasRachford
 from proxkit.solvers._edge_ascent import EdgeAscent
 from proxkit.solvers._fpgdsp import FPGDSP
 from proxkit.solvers._gradient import FISTA, PGD
 from proxkit.solvers._omp import OMP
 from proxkit.solvers._primal_dual import PrimalDual
-from proxkit.solvers._splitting import DavisYin, DouglasRachford
 from proxkit.solvers._ssnal import SSNAL
 
 __all__ = [

@@ -11,6 +11,7 @@ from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._types import Array
 from proxkit.core._validation import as_choice, as_number
 from proxkit.solvers._admm_update import SmoothStep
+from proxkit.solvers._steps import as_relaxation, first_rho
 
 _RANGE = 1e7
 
@@ -42,9 +43,7 @@ class ADMM(Solver):
         self.adapt = as_choice(
             default if adapt is None else adapt, "adapt", ("balanced", "spectral", "fixed")
         )
-        self.relaxation = as_number(relaxation, "relaxation", positive=True)
-        if self.relaxation >= 2:
-            raise ValueError(f"relaxation must be below 2, got {relaxation!r}")
+        self.relaxation = as_relaxation(relaxation)
 
     def missing(self, problem: Problem) -> str | None:
         smooth = problem.smooth
@@ -90,22 +89,6 @@ class ADMM(Solver):
             proposal = min(max(proposal, least), most)
             if not (update.factorizes and rho / 2 < proposal < rho * 2):
                 rho = proposal
-
-
-def first_rho(problem: Problem) -> float:
-    """The curvature of ``f`` over that of ``|Bx|^2 / 2`` along a random direction."""
-    if not problem.convex:
-        squared_norm = 1.0 if problem.operator is None else problem.operator.norm**2
-        return 2 * (problem.smooth.lipschitz or 1.0) / (squared_norm or 1.0)
-    probe = np.random.default_rng(0).standard_normal(problem.shape)
-    product = problem.smooth.hessian_product(probe) if problem.smooth.quadratic else None
-    bend = (
-        (problem.smooth.lipschitz or 1.0) * inner(probe, probe)
-        if product is None
-        else inner(product(probe), probe)
-    )
-    rho = ratio(bend, norm(problem.apply(probe)) ** 2)
-    return rho if 0 < rho < math.inf else 1.0
 
 
 def _balanced(problem: Problem, rho: float, image: Array, y: Array, last_y: Array, dual: Array) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from proxkit.core import Problem, Solver, State
-from proxkit.core._factor import factorize
+from proxkit.core._factor import safe_inverse
 from proxkit.core._numeric import by_row, inner, norm, ratio
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
@@ -77,14 +77,8 @@ def _invert(problem: Problem) -> Callable[[Array], Array] | None:
         return None
     if design is not None and isinstance(design.matrix(), np.ndarray) and design.shape[1] > _LARGEST_DENSE:
         return None
-    if (hessian := problem.smooth.hessian(np.zeros(problem.shape))) is None:
-        return None
-    try:
-        solve = factorize(hessian)
-    except np.linalg.LinAlgError:
-        return None
-    probe = np.random.default_rng(0).standard_normal(problem.shape[0])
-    return solve if np.allclose(solve(hessian @ probe), probe, rtol=0, atol=1e-5) else None
+    hessian = problem.smooth.hessian(np.zeros(problem.shape))
+    return None if hessian is None else safe_inverse(hessian)
 
 
 def _first_step(problem: Problem, inverse: Callable[[Array], Array]) -> float:

@@ -23,11 +23,14 @@ _NONCONVEX_MARGIN = 0.99
 
 class _ProximalGradient(Solver):
     _accelerated: bool
-    restart = False
 
     def __init__(self, *, step: float | None = None, backtracking: bool | None = None) -> None:
         self.step = None if step is None else as_number(step, "step", positive=True)
         self.backtracking = step is None if backtracking is None else bool(backtracking)
+
+    @property
+    def _restarts(self) -> bool:
+        return False
 
     def missing(self, problem: Problem) -> str | None:
         if problem.operator is not None:
@@ -46,7 +49,7 @@ class _ProximalGradient(Solver):
     def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver:
         """The compiled twin, for a batch's reduced problems. ``step`` is safe for the full problem."""
         margin = 1.0 if penalty.convex else _NONCONVEX_MARGIN
-        options = self._accelerated, self.restart, self.backtracking, margin
+        options = self._accelerated, self._restarts, self.backtracking, margin
         return small_solvers.ProximalGradient(kernel, weight, self.step or step, *options)
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
@@ -61,12 +64,12 @@ class _ProximalGradient(Solver):
         here = evaluate_start(problem, x, start._evaluation)
         step = self._first_step(problem, start, here, margin)
         image, slope, gradient = here.image, here.slope, here.gradient
-        point_image, momentum, memory = image, 1.0, start.memory
+        point_image, momentum, memory, restarts = image, 1.0, start.memory, self._restarts
         while True:
             while True:
                 new = problem.prox(_combine(point, -step, gradient), step)
                 new_image = new if multiply is None else multiply(new)
-                if self.backtracking or self.restart:
+                if self.backtracking or restarts:
                     move = new - point
                 if not self.backtracking:
                     break
@@ -85,7 +88,7 @@ class _ProximalGradient(Solver):
             point, point_image, weight = new, new_image, 0.0
             if self._accelerated:
                 advance = new - x
-                if self.restart and inner(move, advance) < 0:
+                if restarts and inner(move, advance) < 0:
                     momentum = 1.0
                 previous, momentum = momentum, 0.5 + math.sqrt(0.25 + momentum * momentum)
                 weight = (previous - 1) / momentum
@@ -154,3 +157,7 @@ class FISTA(_ProximalGradient):
     ) -> None:
         super().__init__(step=step, backtracking=backtracking)
         self.restart = bool(restart)
+
+    @property
+    def _restarts(self) -> bool:
+        return self.restart

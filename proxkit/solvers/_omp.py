@@ -7,7 +7,7 @@ import numpy as np
 
 from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._linear import Selection
-from proxkit.solvers._active_set import dense_hessian, has_shared_hessian
+from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
 from proxkit_cy import small_solvers
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.quadratic import SmallSolver

@@ -10,12 +10,16 @@ from proxkit.core import Problem, Solver, State
 from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
-from proxkit.solvers._admm import first_rho
 from proxkit.solvers._newton_system import NewtonSystem
+from proxkit.solvers._steps import first_rho
 
 _NEWTON_STEPS = 25
 # Beyond this multiple of its natural size, sigma turns rounding error in Bx into error in the dual.
 _RANGE = 1e7
+# The first sigma is this multiple of its natural size, or the last run's over _BACK if that is more.
+_FIRST, _BACK = 10.0, 30.0
+# A subproblem is solved until its gradient is this share of the outer step.
+_INNER = 0.5
 
 
 class SSNAL(Solver):
@@ -73,9 +77,6 @@ class SSNAL(Solver):
             x, dual = point.x, point.dual
             growth = 1 / 3 if steps == _NEWTON_STEPS else 5.0 if steps <= 3 else 2.0 if steps <= 8 else 1.0
             sigma = min(max(sigma * growth, natural), max(_RANGE * natural, sigma))
-
-
-_BACK, _FIRST, _INNER = 30.0, 10.0, 0.5
 
 
 def _proximal_weight(problem: Problem, natural: float, sigma: float) -> float:

@@ -1,13 +1,14 @@
-"""Measurements of a smooth term's curvature, from which solvers take their steps."""
+"""Steps and penalty parameters, from measurements of a smooth term's curvature."""
 
 import math
 
 import numpy as np
 
-from proxkit.core import SmoothTerm
+from proxkit.core import Problem, SmoothTerm
 from proxkit.core._certificate import Evaluation
-from proxkit.core._numeric import inner
+from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._types import Array
+from proxkit.core._validation import as_number
 
 
 def curvature(term: SmoothTerm, point: Array, slope: Array, new: Array) -> float:
@@ -34,3 +35,26 @@ def secant_step(term: SmoothTerm, here: Evaluation) -> float:
         move = move if design is None else design.apply(move)
         bend = inner(outer.gradient(here.image + move) - here.slope, move)
     return length * length / bend if 0 < bend < math.inf else 1 / (term.lipschitz or 1.0)
+
+
+def first_rho(problem: Problem) -> float:
+    """The curvature of ``f`` over that of ``|Bx|^2 / 2`` along a random direction."""
+    if not problem.convex:
+        squared_norm = 1.0 if problem.operator is None else problem.operator.norm**2
+        return 2 * (problem.smooth.lipschitz or 1.0) / (squared_norm or 1.0)
+    probe = np.random.default_rng(0).standard_normal(problem.shape)
+    product = problem.smooth.hessian_product(probe) if problem.smooth.quadratic else None
+    bend = (
+        (problem.smooth.lipschitz or 1.0) * inner(probe, probe)
+        if product is None
+        else inner(product(probe), probe)
+    )
+    rho = ratio(bend, norm(problem.apply(probe)) ** 2)
+    return rho if 0 < rho < math.inf else 1.0
+
+
+def as_relaxation(value: float) -> float:
+    """An over-relaxation factor, which must lie strictly between 0 and 2."""
+    if as_number(value, "relaxation", positive=True) >= 2:
+        raise ValueError(f"relaxation must be below 2, got {value!r}")
+    return float(value)

@@ -9,7 +9,9 @@ import numpy as np
 
 from proxkit.core._extras import require
 from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_array, as_integer
 
+SCALES = (1e-6, 1e6)
 _PATTERNS = (
     "normal", "lattice", "threshold", "edge", "positive", "sparse", "mixed", "tied", "sorted", "structured",
     "image", "edge",
@@ -25,6 +27,31 @@ class Case(NamedTuple):
     x: Array
     step: float
     pattern: str
+
+
+class Plan(NamedTuple):
+    """How many cases to draw, from which range of sizes, and with which seed."""
+
+    examples: int
+    scales: tuple[float, float]
+    seed: int
+
+
+def as_plan(examples: Any, scales: Any, seed: Any) -> Plan:
+    """The checkers' arguments of these names."""
+    bounds = as_array(scales, "scales")
+    if bounds.shape != (2,) or not 0 < bounds[0] <= bounds[1]:
+        raise ValueError(f"scales must be two positive numbers in increasing order, got {scales!r}")
+    low, high = bounds.tolist()
+    return Plan(as_integer(examples, "examples", low=1), (low, high), as_integer(seed, "seed"))
+
+
+def as_shape(shape: Any) -> Shape:
+    """A length, or a sequence of them, as a shape."""
+    sizes = tuple(as_integer(size, "shape", low=1) for size in (shape if np.iterable(shape) else [shape]))
+    if not sizes:
+        raise ValueError("shape must have at least one dimension")
+    return sizes
 
 
 def _entries(pattern: str, shape: Shape, rng: np.random.Generator) -> Array:
@@ -90,8 +117,9 @@ def _strategy(shape: Shape, scales: tuple[float, float]) -> Any:
 
 
 @lru_cache(maxsize=16)
-def draw_cases(shape: Shape, count: int, scales: tuple[float, float], seed: int) -> tuple[Case, ...]:
-    """``count`` cases, the same at every call: ones that no run should miss, then draws from the strategy."""
+def draw_cases(shape: Shape, plan: Plan) -> tuple[Case, ...]:
+    """The same cases at every call: ones that no run should miss, then draws from the strategy."""
+    count, scales, seed = plan
     hypothesis = require("hypothesis", "verify")
     ends = (1.0, *scales)
     fixed = [_case(shape, pattern, 1.0, 0.5, seed, scales) for pattern in _PATTERNS[:-1]]

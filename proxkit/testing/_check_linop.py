@@ -10,9 +10,10 @@ from proxkit.core import LinearMap, _numeric
 from proxkit.core._linear import as_linear_map
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array
-from proxkit.core._validation import as_array, as_integer
-from proxkit.testing._cases import draw_cases
-from proxkit.testing._points import chosen, run_laws
+from proxkit.core._validation import as_array
+from proxkit.testing._cases import SCALES, as_plan, draw_cases
+from proxkit.testing._laws import chosen
+from proxkit.testing._points import run_laws
 from proxkit.testing._trial import Violation, as_output, show, unit
 
 _length = _numeric.norm
@@ -41,8 +42,7 @@ def check_linop(
     __tracebackhide__ = True
     label, op = type(op).__name__, as_linear_map(op, "op")
     if at is None:
-        plan = as_integer(examples, "examples", low=1), (1e-6, 1e6), as_integer(seed, "seed")
-        points = [case.x for case in draw_cases((op.shape[1],), *plan)]
+        points = [case.x for case in draw_cases((op.shape[1],), as_plan(examples, SCALES, seed))]
     else:
         points = [as_array(at, "at", ndim=(1,))]
     run_laws(op, label, "check_linop(op", chosen(_LAWS, laws), points)

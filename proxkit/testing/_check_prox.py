@@ -1,7 +1,5 @@
 """``check_prox``: run the laws on the cases, and make the first failure small."""
 
-import inspect
-import textwrap
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
@@ -12,39 +10,39 @@ import numpy as np
 from proxkit.core._extras import require
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
-from proxkit.core._validation import as_array, as_choice, as_integer, as_number
+from proxkit.core._validation import as_array, as_number
 from proxkit.testing import _conduct, _offered, _optimality
-from proxkit.testing._cases import Case, draw_cases
-from proxkit.testing._trial import Subject, Trial, Violation
+from proxkit.testing._cases import SCALES, Case, Plan, as_plan, as_shape, draw_cases
+from proxkit.testing._laws import attempt, chosen, failure, rounded
+from proxkit.testing._trial import Subject, Trial
 
 _Law = Callable[[Trial], None]
 
 # Causes come before their effects: an operator with hidden state would fail most later laws too.
-_LAWS: dict[str, _Law] = {
-    law.__name__: law
-    for law in (
-        _conduct.output,
-        _conduct.input_unchanged,
-        _conduct.stateless,
-        _optimality.finite,
-        _optimality.optimal,
-        _optimality.prox_inequality,
-        _optimality.firmly_nonexpansive,
-        _conduct.layout,
-        _conduct.dtype,
-        _conduct.separable,
-        _conduct.symmetric,
-        _conduct.shape,
-        _conduct.sparsifying,
-        _conduct.groups,
-        _conduct.restrict,
-        _offered.conjugate,
-        _offered.dual_scale,
-        _offered.moreau,
-        _offered.jacobian,
-        _offered.subdifferential,
-    )
-}
+_LAWS = (
+    _conduct.output,
+    _conduct.input_unchanged,
+    _conduct.stateless,
+    _optimality.finite,
+    _optimality.optimal,
+    _optimality.prox_inequality,
+    _optimality.firmly_nonexpansive,
+    _conduct.layout,
+    _conduct.dtype,
+    _conduct.separable,
+    _conduct.symmetric,
+    _conduct.shape,
+    _conduct.sparsifying,
+    _conduct.groups,
+    _conduct.restrict,
+    _offered.conjugate,
+    _offered.dual_scale,
+    _offered.moreau,
+    _offered.jacobian,
+    _offered.subdifferential,
+)
+# These leave open whether the prox or the trait is wrong. A better point would settle it.
+_AMBIGUOUS = (_optimality.prox_inequality, _optimality.firmly_nonexpansive)
 _SHRINK_ATTEMPTS = 400
 
 
@@ -54,7 +52,7 @@ def check_prox(
     *,
     laws: str | Iterable[str] | None = None,
     examples: int = 200,
-    scales: tuple[float, float] = (1e-6, 1e6),
+    scales: tuple[float, float] = SCALES,
     tol: float = 1e-10,
     seed: int = 0,
     at: tuple[Any, float] | None = None,
@@ -92,33 +90,22 @@ def check_prox(
         raise ValueError(
             f"op must be a ProxOperator instance (proxkit.interop.from_pyproximal makes one), got {op!r}"
         )
-    names = _as_laws(laws)
-    tol = as_number(tol, "tol", positive=True)
-    if at is None:
-        cases = _plan(
-            op,
-            _as_shape(shape),
-            as_integer(examples, "examples", low=1),
-            _as_scales(scales),
-            as_integer(seed, "seed"),
-        )
-    else:
-        cases = [_as_case(at)]
+    selected, tol = chosen(_LAWS, laws), as_number(tol, "tol", positive=True)
+    cases = _cases(op, as_shape(shape), as_plan(examples, scales, seed)) if at is None else [_as_case(at)]
 
     subjects = {size: Subject(op, size, tol) for size in {case.x.shape for case in cases}}
     trials = (Trial(subjects[c.x.shape], _finish(subjects[c.x.shape], c), c.step) for c in cases)
     # The laws leave the domain on purpose, where a logarithm or a division may warn.
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        if (failure := _first_failure(names, trials)) is None:
+        if (found := _first_failure(selected, trials)) is None:
             return
-        if failure[0] in ("prox_inequality", "firmly_nonexpansive") and "optimal" in names:
-            # These leave open whether the prox or the trait is wrong. A better point would settle it.
-            failure = _first_failure(["optimal"], trials) or failure
-        name, trial, error = failure
+        if found[0] in _AMBIGUOUS and _optimality.optimal in selected:
+            found = _first_failure([_optimality.optimal], trials) or found
+        law, trial, error = found
         if at is None:
-            trial, error = _shrink(_LAWS[name], trial, error)
-    raise AssertionError(_report(name, trial, error)) from None if isinstance(error, Violation) else error
+            trial, error = _shrink(law, trial, error)
+    raise _report(law, trial, error)
 
 
 def parametrize_with_laws(
@@ -142,7 +129,7 @@ def parametrize_with_laws(
             check(op)
     """
     pytest = require("pytest", "test")
-    names, tests = _as_laws(options.pop("laws", None)), []
+    names, tests = [law.__name__ for law in chosen(_LAWS, options.pop("laws", None))], []
     for entry in operators:
         op, settings = (
             (entry[0], {**options, "shape": entry[1]}) if isinstance(entry, tuple) else (entry, options)
@@ -153,40 +140,18 @@ def parametrize_with_laws(
     return pytest.mark.parametrize(("op", "check"), tests)
 
 
-def _as_laws(laws: str | Iterable[str] | None) -> list[str]:
-    wanted = _LAWS if laws is None else [laws] if isinstance(laws, str) else laws
-    names = {as_choice(name, "laws", tuple(_LAWS)) for name in wanted}
-    if not names:
-        raise ValueError("laws must name at least one law")
-    return [name for name in _LAWS if name in names]
-
-
-def _as_shape(shape: Any) -> Shape:
-    sizes = tuple(as_integer(size, "shape", low=1) for size in (shape if np.iterable(shape) else [shape]))
-    if not sizes:
-        raise ValueError("shape must have at least one dimension")
-    return sizes
-
-
-def _as_scales(scales: Any) -> tuple[float, float]:
-    bounds = as_array(scales, "scales")
-    if bounds.shape != (2,) or not 0 < bounds[0] <= bounds[1]:
-        raise ValueError(f"scales must be two positive numbers in increasing order, got {scales!r}")
-    return float(bounds[0]), float(bounds[1])
-
-
 def _as_case(at: Any) -> Case:
     if not isinstance(at, Sequence) or len(at) != 2 or not np.ndim(at[0]) or not np.size(at[0]):
         raise ValueError(f"at must be a pair of a nonempty array and a step, got {at!r}")
     return Case(as_array(at[0], "at").copy(), as_number(at[1], "the step in at", positive=True), "given")
 
 
-def _plan(op: ProxOperator, shape: Shape, count: int, scales: tuple[float, float], seed: int) -> list[Case]:
-    cases = list(draw_cases(shape, count, scales, seed))
+def _cases(op: ProxOperator, shape: Shape, plan: Plan) -> list[Case]:
+    cases = list(draw_cases(shape, plan))
     if op.symmetric and len(shape) == 1:
         # That trait promises any length, and a sieve relies on it.
         for length in (1, 2, 40):
-            cases += draw_cases((length,), count, scales, seed)[::25]
+            cases += draw_cases((length,), plan)[::25]
     # A fault that shows at ordinary steps should be reported there.
     return sorted(cases, key=lambda case: (case.x.shape != shape, not 0.01 <= case.step <= 100))
 
@@ -217,33 +182,21 @@ def _edge(subject: Subject, x: Array, step: float) -> Array:
     return x * (near if x.flat[0] > 0 else far)
 
 
-def _attempt(law: _Law, trial: Trial) -> Exception | None:
-    try:
-        law(trial)
-    except Exception as error:
-        return error
-    return None
-
-
-def _first_failure(names: list[str], trials: Iterator[Trial]) -> tuple[str, Trial, Exception] | None:
+def _first_failure(laws: list[_Law], trials: Iterator[Trial]) -> tuple[_Law, Trial, Exception] | None:
     for trial in trials:
-        for name in names:
-            if (error := _attempt(_LAWS[name], trial)) is not None:
-                return name, trial, error
+        for law in laws:
+            if (error := attempt(law, trial)) is not None:
+                return law, trial, error
     return None
-
-
-def _rounded(values: Any, digits: int) -> Array:
-    return np.array([float(f"{value:.{digits}g}") for value in np.ravel(values)]).reshape(np.shape(values))
 
 
 def _simpler(x: Array, step: float, move: int) -> Iterator[tuple[Array, float]]:
     """Cases to try in place of this one: move 0 changes it as a whole, and each later one an entry."""
     if move == 0:
         top = np.abs(x).max() or 1.0
-        yield from ((_rounded(x / top, 2), 1.0), (_rounded(x / step, 2), 1.0), (x, 1.0))
+        yield from ((rounded(x / top, 2), 1.0), (rounded(x / step, 2), 1.0), (x, 1.0))
         for digits in (1, 2, 3, 6):
-            yield from ((_rounded(x, digits), step), (x, float(_rounded(step, digits))))
+            yield from ((rounded(x, digits), step), (x, float(rounded(step, digits))))
         for part in np.array_split(np.flatnonzero(x), 4):
             y = x.copy()
             y.flat[part] = 0.0
@@ -254,7 +207,7 @@ def _simpler(x: Array, step: float, move: int) -> Iterator[tuple[Array, float]]:
             1.0,
             -1.0,
             2.0,
-            *(_rounded(entry, digits) for digits in (1, 2, 3, 4, 6, 9)),
+            *(rounded(entry, digits) for digits in (1, 2, 3, 4, 6, 9)),
             -entry,
         ):
             y = x.copy()
@@ -277,21 +230,20 @@ def _shrink(law: _Law, trial: Trial, error: Exception) -> tuple[Trial, Exception
                 if attempts < _SHRINK_ATTEMPTS and _complexity(x, step) < current:
                     attempts += 1
                     smaller = Trial(trial.subject, x, step)
-                    if type(found := _attempt(law, smaller)) is type(error) and found is not None:
+                    if type(found := attempt(law, smaller)) is type(error) and found is not None:
                         trial, error = smaller, found
                         break
     return trial, error
 
 
-def _report(name: str, trial: Trial, error: Exception) -> str:
-    statement = (inspect.getdoc(_LAWS[name]) or "").replace("``", "")
-    seen = str(error)
-    if not isinstance(error, Violation):
-        seen = f"for an input of shape {trial.x.shape}, it raised {type(error).__name__}: {error}"
+def _report(law: _Law, trial: Trial, error: Exception) -> AssertionError:
     tol = "" if trial.subject.tol == 1e-10 else f", tol={trial.subject.tol!r}"
-    return (
-        f"{trial.op!r} breaks the law '{name}': {statement}\n{textwrap.indent(seen, '  ')}\n"
-        "To reproduce, with op as the operator:\n"
-        f"    x, step = np.array({trial.x.tolist()}), {trial.step!r}\n"
-        f"    pk.testing.check_prox(op, at=(x, step), laws={name!r}{tol})"
+    return failure(
+        repr(trial.op),
+        law,
+        error,
+        f"x, step = np.array({trial.x.tolist()}), {trial.step!r}",
+        f"pk.testing.check_prox(op, at=(x, step), laws={law.__name__!r}{tol})",
+        given=", with op as the operator",
+        where=f"for an input of shape {trial.x.shape}, ",
     )

@@ -11,10 +11,10 @@ from proxkit.core import SmoothTerm
 from proxkit.core._linear import MatrixMap, Selection
 from proxkit.core._numeric import by_row, inner, norm
 from proxkit.core._types import Array, Shape
-from proxkit.core._validation import as_array, as_integer
-from proxkit.testing._cases import draw_cases
-from proxkit.testing._check_prox import _as_scales, _as_shape
-from proxkit.testing._points import chosen, run_laws
+from proxkit.core._validation import as_array
+from proxkit.testing._cases import SCALES, Plan, as_plan, as_shape, draw_cases
+from proxkit.testing._laws import chosen
+from proxkit.testing._points import run_laws
 from proxkit.testing._trial import EPS, Violation, as_output, as_value, show, unit
 
 # Beyond this value, squares of gradients overflow.
@@ -28,7 +28,7 @@ def check_smooth(
     *,
     laws: str | Iterable[str] | None = None,
     examples: int = 40,
-    scales: tuple[float, float] = (1e-6, 1e6),
+    scales: tuple[float, float] = SCALES,
     seed: int = 0,
     at: Any = None,
 ) -> None:
@@ -61,8 +61,7 @@ def check_smooth(
         return
     if (shape := term.shape if shape is None else shape) is None:
         raise ValueError("the shape of x is unknown: pass shape=, or set shape on the term")
-    shape = _as_shape(shape)
-    plan = as_integer(examples, "examples", low=1), _as_scales(scales), as_integer(seed, "seed")
+    shape, plan = as_shape(shape), as_plan(examples, scales, seed)
     run_laws(term, label, "check_smooth(term", selected, _points(term, shape, plan))
     outer, design = term.split()
     if design is not None:
@@ -70,7 +69,7 @@ def check_smooth(
         run_laws(outer, f"The outer function of {label}", "check_smooth(term.split()[0]", selected, points)
 
 
-def _points(term: SmoothTerm, shape: Shape, plan: tuple[int, tuple[float, float], int]) -> list[Array]:
+def _points(term: SmoothTerm, shape: Shape, plan: Plan) -> list[Array]:
     """The drawn points inside the domain. Their absolute values suit a domain of positive numbers."""
 
     def inside(x: Array) -> bool:
@@ -80,7 +79,7 @@ def _points(term: SmoothTerm, shape: Shape, plan: tuple[int, tuple[float, float]
         except Exception:
             return True  # a law will meet the same fault, and report it
 
-    drawn = (case.x if inside(case.x) else np.abs(case.x) for case in draw_cases(shape, *plan))
+    drawn = (case.x if inside(case.x) else np.abs(case.x) for case in draw_cases(shape, plan))
     if not (points := [x for x in drawn if inside(x)]):
         raise AssertionError(f"{type(term).__name__} is finite at no drawn point; give one with at=")
     return points

@@ -13,7 +13,7 @@ from proxkit.api import solve
 from proxkit.core import Problem, Result, Sieve, Solver, State, certify
 from proxkit.core._validation import as_integer, as_number
 from proxkit.sieves import AdaptiveSieve
-from proxkit.testing._points import attempt, chosen, failure
+from proxkit.testing._laws import attempt, chosen, failure
 from proxkit.testing._trial import Violation, as_output
 
 

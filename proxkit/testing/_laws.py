@@ -1,0 +1,53 @@
+"""What all checkers share: choosing laws by name, trying one, and reporting a failure."""
+
+import inspect
+import textwrap
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._types import Array
+from proxkit.core._validation import as_choice
+from proxkit.testing._trial import Violation
+
+
+def chosen(laws: Sequence[Callable[..., None]], names: str | Iterable[str] | None) -> list[Any]:
+    """The laws that the ``laws`` argument names, in their own order."""
+    known = tuple(law.__name__ for law in laws)
+    names = known if names is None else [names] if isinstance(names, str) else names
+    wanted = {as_choice(name, "laws", known) for name in names}
+    if not wanted:
+        raise ValueError("laws must name at least one law")
+    return [law for law in laws if law.__name__ in wanted]
+
+
+def attempt(law: Callable[..., None], *arguments: Any) -> Exception | None:
+    """What a law raised, if anything. Laws leave the domain on purpose, so warnings are silenced."""
+    try:
+        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+            law(*arguments)
+    except Exception as error:
+        return error
+    return None
+
+
+def failure(
+    label: str, law: Callable[..., None], error: Exception, *paste: str, given: str = "", where: str = ""
+) -> AssertionError:
+    """The error that names the law, says what was seen and gives lines to paste.
+
+    ``given`` says what the lines presume, and ``where`` in which case an unforeseen error was raised.
+    """
+    statement = (inspect.getdoc(law) or "").replace("``", "")
+    seen = str(error) if isinstance(error, Violation) else f"{where}it raised {type(error).__name__}: {error}"
+    lines = [f"{label} breaks the law '{law.__name__}': {statement}", textwrap.indent(seen, "  ")]
+    failed = AssertionError("\n".join([*lines, f"To reproduce{given}:", *(f"    {line}" for line in paste)]))
+    failed.__cause__ = None if isinstance(error, Violation) else error
+    return failed
+
+
+def rounded(values: Any, digits: int) -> Array:
+    """``values`` to this many significant digits, for a case that is short to read."""
+    return np.array([float(f"{value:.{digits}g}") for value in np.ravel(values)]).reshape(np.shape(values))
