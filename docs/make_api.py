@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from importlib import import_module
 from itertools import groupby
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 MODULES = [
     "",
@@ -97,8 +97,11 @@ def page() -> str:
             if not value.__module__.startswith("proxkit"):
                 parts += [f"### {name}", f"An alias of `{value.__module__}.{value.__name__}`."]
                 continue
-            call = textwrap.fill(name + signature(value), 110, subsequent_indent="    ")
-            parts += [f"### {name}", f"```text\n{call}\n```", *markdown(inspect.cleandoc(value.__doc__))]
+            parts.append(f"### {name}")
+            if Protocol not in getattr(value, "__bases__", ()):
+                call = textwrap.fill(name + signature(value), 110, subsequent_indent="    ")
+                parts.append(f"```text\n{call}\n```")
+            parts += markdown(inspect.cleandoc(value.__doc__))
             if isinstance(value, type) and (listed := list(members(value, public))):
                 parts += ["**Methods and properties**", "\n".join(listed)]
     return "\n\n".join(parts) + "\n"

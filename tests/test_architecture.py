@@ -1,20 +1,24 @@
-"""Imports run one way, and optional dependencies stay optional."""
+"""Imports run one way, models stay thin, public names keep their form, and extras stay optional."""
 
 import ast
+import difflib
 import re
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
 
+import public_surface
 import pytest
 
 ROOT = Path(__file__).parents[1]
 
 # A part may import from its own layer and from those below it.
 LAYERS = [
-    {"__init__", "__main__"},
-    {"cli"},
-    {"models", "testing", "interop", "plot", "datasets"},
+    {"__main__", "cli"},
+    {"__init__"},
+    {"testing", "interop", "plot", "datasets"},
+    {"models"},
     {"api", "batch", "cluster"},
     {"sieves", "solvers"},
     {"prox", "smooth", "linops"},
@@ -22,22 +26,60 @@ LAYERS = [
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 HEAVY = ["sklearn", "matplotlib", "hypothesis", "pyproximal", "pylops", "dask", "distributed", "pandas"]
+DEFINITIONS = ["_convex.py", "_self_expression.py", "_support_codes.py"]
+KERNEL_IMPORT = re.compile(r"^\s*(from\s+|c?import\s+(.*,\s*)?)proxkit\b", re.MULTILINE)
 
 
-def imported_parts(path):
-    package = path.relative_to(ROOT).parts[:-1]
-    for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+def sources(*folders):
+    """The text of each module, by its path from the root."""
+    paths = sorted(path for folder in folders for path in (ROOT / folder).rglob("*.py"))
+    assert paths
+    return {path.relative_to(ROOT).as_posix(): path.read_text("utf-8") for path in paths}
+
+
+def imports(path, source):
+    """Each dotted name that a module imports, as a list: at any depth, relatively, or by a literal string."""
+    package = path.split("/")[:-1]
+    for node in ast.walk(ast.parse(source)):
         if isinstance(node, ast.Import):
-            names = [alias.name.split(".") for alias in node.names]
+            yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
-            base = package[: len(package) - node.level + 1] if node.level else ()
+            base = package[: len(package) - node.level + 1] if node.level else []
             module = node.module.split(".") if node.module else []
-            names = [[*base, *module, alias.name] for alias in node.names]
-        else:
-            continue
-        for name in names:
-            if name[0] == "proxkit":
-                yield node.lineno, name[1] if name[1:] and name[1] in DEPTH else "__init__"
+            yield from ([*base, *module, alias.name] for alias in node.names)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("import_module", "__import__")):
+            yield from (name.value.split(".") for name in node.args[:1] if isinstance(name, ast.Constant))
+
+
+def upward_imports(path, source):
+    part = path.split("/")[1].removesuffix(".py")
+    assert part in DEPTH, f"give {part} a layer"
+    ours = [name for name in imports(path, source) if name[0] == "proxkit"]
+    targets = [name[1] if name[1:] and name[1] in DEPTH else "__init__" for name in ours]
+    return [f"{path} imports {target}" for target in targets if DEPTH[target] < DEPTH[part]]
+
+
+def private_uses(path, source):
+    """What a module takes from proxkit that a user could not."""
+    public = list(public_surface.exported().values())
+    found = []
+    for *package, name in (name for name in imports(path, source) if name[0].startswith("proxkit")):
+        module = ".".join(package)
+        value = getattr(import_module(module), name) if module and "_" not in module else None
+        is_package = module == "proxkit" and name in dir(import_module(module))
+        if not (is_package or any(value is other for other in public)):
+            found.append(f"{module}.{name}")
+    attributes = (node.attr for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Attribute))
+    return found + [name for name in attributes if name.startswith("_")]
+
+
+def class_tests(source):
+    """The catalogue's classes that a module passes to isinstance."""
+    catalogue = [name.split(".") for name in public_surface.exported()]
+    classes = {name[-1] for name in catalogue if name[0] in ("prox", "smooth", "linops", "solvers")}
+    calls = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call)]
+    tested = [ast.unparse(call.args[1]) for call in calls if ast.unparse(call.func) == "isinstance"]
+    return sorted(classes.intersection(re.findall(r"\w+", " ".join(tested))))
 
 
 def python(code, cwd):
@@ -47,20 +89,73 @@ def python(code, cwd):
 
 
 def test_imports_point_down():
-    upward = []
-    for path in (ROOT / "proxkit").rglob("*.py"):
-        part = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        assert part in DEPTH, f"give {part} a layer"
-        for line, target in imported_parts(path):
-            if DEPTH[target] < DEPTH[part]:
-                upward.append(f"{path.relative_to(ROOT)}:{line} imports {target}")
-    assert upward == []
+    assert [fault for module in sources("proxkit").items() for fault in upward_imports(*module)] == []
+
+
+@pytest.mark.parametrize(
+    ("path", "source", "target"),
+    [
+        ("proxkit/core/_new.py", "from proxkit.prox import L1", "prox"),
+        ("proxkit/prox/_new.py", "import numpy, proxkit.solvers._admm as admm", "solvers"),
+        ("proxkit/sieves/_new.py", "def late():\n    from ..api import solve", "api"),
+        ("proxkit/solvers/_new.py", "from proxkit import batch", "batch"),
+        ("proxkit/solvers/__init__.py", "from .. import self_expression", "__init__"),
+        ("proxkit/cluster/_new.py", "importlib.import_module('proxkit.models._ssc')", "models"),
+        ("proxkit/models/_new.py", "from proxkit.cli import main", "cli"),
+    ],
+)
+def test_an_upward_import_is_caught(path, source, target):
+    assert upward_imports(path, source) == [f"{path} imports {target}"]
 
 
 def test_kernels_import_nothing_from_proxkit():
-    sources = [path for path in (ROOT / "proxkit_cy").iterdir() if path.suffix.startswith(".p")]
-    pattern = re.compile(r"^\s*(from|c?import)\s+proxkit\b", re.MULTILINE)
-    assert sources and [path.name for path in sources if pattern.search(path.read_text("utf-8"))] == []
+    paths = [path for path in (ROOT / "proxkit_cy").iterdir() if path.suffix.startswith(".p")]
+    assert paths and [path.name for path in paths if KERNEL_IMPORT.search(path.read_text("utf-8"))] == []
+    assert all(map(KERNEL_IMPORT.search, ["from proxkit.core import Array", "    import numpy, proxkit"]))
+
+
+def test_solvers_and_sieves_ask_for_capabilities_and_not_for_classes():
+    tested = {path: class_tests(text) for path, text in sources("proxkit/solvers", "proxkit/sieves").items()}
+    assert {path: names for path, names in tested.items() if names} == {}
+    assert class_tests("isinstance(problem.penalty, (prox.L1, dict))") == ["L1"]
+
+
+@pytest.mark.parametrize("name", DEFINITIONS)
+def test_a_problem_definition_is_short_and_uses_public_parts(name):
+    source = sources("proxkit/models")[path := f"proxkit/models/{name}"]
+    assert private_uses(path, source) == []
+    assert len(source.splitlines()) <= 100
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from proxkit.core._validation import as_number",
+        "from proxkit.cluster._graphs import neighbor_graph",
+        "from proxkit.batch import _solve",
+        "from ._base import validated",
+        "from proxkit_cy import coding",
+        "import proxkit.core._driver",
+        "problem._cache.clear()",
+    ],
+)
+def test_a_private_use_is_caught(source):
+    assert len(private_uses("proxkit/models/_new.py", source)) == 1
+
+
+def test_models_hold_no_iteration_and_call_no_kernel():
+    for path, source in sources("proxkit/models").items():
+        loops = [node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.While | ast.For)]
+        # A loop over a literal tuple only checks or passes on parameters.
+        assert all(isinstance(getattr(loop, "iter", None), ast.Tuple) for loop in loops), path
+        assert "proxkit_cy" not in [name[0] for name in imports(path, source)], path
+
+
+def test_public_names_keep_their_form():
+    """Whatever is listed is a promise. After adding to it on purpose, run tests/public_surface.py."""
+    pinned = public_surface.PINNED.read_text("utf-8").splitlines()
+    changes = "\n".join(difflib.unified_diff(pinned, public_surface.listing(), "pinned", "now", lineterm=""))
+    assert not changes, changes
 
 
 def test_solving_loads_no_heavy_dependency(tmp_path):

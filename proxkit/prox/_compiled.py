@@ -33,7 +33,6 @@ class Compiled(ProxOperator):
     """
 
     weights: Array | None = None
-    zero: Array | None = None
     _columnwise = True
 
     @abstractmethod
@@ -49,11 +48,16 @@ class Compiled(ProxOperator):
         """The kernel, for compiled loops that call it in place of ``prox``."""
         return self._built
 
+    @property
+    def _zero(self) -> Array | None:
+        """The ``zero`` option, which only some operators take."""
+        return self.__dict__.get("zero")
+
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_built"}
 
     def _by_column(self, x: Array) -> bool:
-        return x.ndim > 1 and self._columnwise and (self.zero is not None or not self.separable)
+        return x.ndim > 1 and self._columnwise and (self._zero is not None or not self.separable)
 
     def _rows(self, x: Array) -> Array:
         """``x`` as the kernel wants it: a contiguous row for each vector."""
@@ -70,7 +74,7 @@ class Compiled(ProxOperator):
 
     def _options(self, x: Array) -> tuple[Array | None, Array | None]:
         """The kernel's ``weights`` and ``zero`` for this input."""
-        weights, zero = self._entry_weights(x.shape), self.zero
+        weights, zero = self._entry_weights(x.shape), self._zero
         if weights is not None:
             shared = self._by_column(x) and x.ndim == 2 and weights.strides[1] == 0
             weights = self._rows(weights[:, :1] if shared else weights)
@@ -98,15 +102,15 @@ class Compiled(ProxOperator):
 
     def _sliced(self, keep: Array, shape: Shape) -> "Compiled":
         """This operator with its ``weights`` and ``zero`` cut down to the rows ``keep``."""
-        if self.weights is None and self.zero is None:
+        if self.weights is None and self._zero is None:
             return self
         other = copy.copy(self)
         if self.weights is not None and self.weights.ndim:
             other.weights = self.weights[keep]
-        if self.zero is not None:
+        if self._zero is not None:
             position = np.full(shape[0] + 1, -1, np.intp)
             position[keep] = np.arange(len(keep))
-            other.zero = np.asarray(position[self.zero])
+            vars(other)["zero"] = np.asarray(position[self._zero])
         return other
 
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
@@ -114,20 +118,20 @@ class Compiled(ProxOperator):
 
     def _with_zero(self, zero: Array) -> "Compiled | None":
         """This operator with a forced zero in each column, where that only shortens the kernel's vector."""
-        if self.zero is not None or not (self.symmetric or self.separable or hasattr(self, "_l1_form")):
+        if self._zero is not None or not (self.symmetric or self.separable or hasattr(self, "_l1_form")):
             return None
         other = copy.copy(self)
-        other.zero, other.symmetric, other._columnwise = zero, False, True
+        vars(other).update(zero=zero, symmetric=False, _columnwise=True)
         return other
 
     def _block_form(self, shape: Shape) -> BlockForm | None:
-        if not self.separable or self.zero is not None:
+        if not self.separable or self._zero is not None:
             return None
         return BlockForm(self._built, self._entry_weights(shape), None)
 
     def _free(self, shape: Shape) -> Array:
         """A mask of the entries that ``zero`` leaves alone."""
-        if self.zero is None:
+        if self._zero is None:
             return np.ones(shape, bool)
         rows = np.arange(shape[0]).reshape(-1, *[1] * (len(shape) - 1))
-        return np.broadcast_to(rows != self.zero, shape)
+        return np.broadcast_to(rows != self._zero, shape)
