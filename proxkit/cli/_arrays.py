@@ -4,7 +4,7 @@ import io
 import math
 import re
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -12,12 +12,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxkit.cli._data import MAX_VALUES, Columns, Data, Request, check_size, quote
+from proxkit.cli._data import MAX_VALUES, Columns, Data, Request, check_size, fold, quote
 from proxkit.cli._text import Text
 
 _DATA_NAMES = ("fea", "x", "data", "features")
 _CLASS_NAMES = ("gnd", "y", "labels", "label", "target")
-_LIBSVM_LINE = re.compile(r"\s*[-+.\w]+(\s+qid:\d+)?\s+\d+:[^\s:]+(\s|$)")
+# A date and a time, as in "2024-05-01 12:30,1.5", must not pass for a label and a pair.
+_LIBSVM_LINE = re.compile(r"\s*[-+.\w]+(\s+qid:\d+)?\s+\d+:[-+.\w]+(\s*$|\s+(#|\d+:))")
+_TABLE_OPTIONS = ("header", "delimiter", "decimal")
+_TEXT_OPTIONS = (*_TABLE_OPTIONS, "skip_line", "encoding")
+_CONTAINERS = ("struct", "cell", "object")
 
 Shapes = Mapping[str, tuple[int, ...]]
 
@@ -39,6 +43,7 @@ def _npy_shape(file: Any) -> tuple[int, ...]:
 
 
 def read_npy(content: bytes, request: Request) -> Data:
+    request.refuse("an .npy file", "variable", *_TEXT_OPTIONS)
     with _reading(".npy"):
         shape = _npy_shape(io.BytesIO(content))
     check_size(math.prod(shape))
@@ -48,6 +53,7 @@ def read_npy(content: bytes, request: Request) -> Data:
 
 
 def read_npz(content: bytes, request: Request) -> Data:
+    request.refuse("an .npz file", *_TEXT_OPTIONS)
     with _reading(".npz"), zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
         shapes = {member.filename[:-4]: _npy_shape(archive.open(member)) for member in members}
@@ -64,26 +70,33 @@ def read_npz(content: bytes, request: Request) -> Data:
     names = _choose_variables(shapes, request)
     with _reading(".npz"), np.load(io.BytesIO(content), allow_pickle=False) as file:
         variables = {name: file[name] for name in names}
-    return _from_variables(variables, request)
+    return _from_variables(variables, request, [])
 
 
 def read_mat(content: bytes, request: Request) -> Data:
     from scipy.io import loadmat, whosmat
 
+    request.refuse("a .mat file", *_TEXT_OPTIONS)
     if content.startswith(b"MATLAB 7.3"):
         raise ValueError("it is a MATLAB 7.3 (HDF5) file; save it again with the option -v7")
     with _reading(".mat"):
         listing = {name: (shape, kind) for name, shape, kind in whosmat(io.BytesIO(content))}
-    shapes = {
-        name: shape for name, (shape, kind) in listing.items() if kind not in ("struct", "cell", "object")
-    }
-    names = _choose_variables(shapes, request)
+    names = _choose_variables({name: shape for name, (shape, _) in listing.items()}, request)
+    notes = []
+    # A container declares no size for what it holds, so it could not be refused unread.
+    for name in [name for name in names if listing[name][1] in _CONTAINERS]:
+        problem = f"{quote(name)} is a MATLAB {listing[name][1]}; save its content as a numeric array"
+        if name == names[0] or request.labels is not None:
+            raise ValueError(problem)
+        names.remove(name)
+        notes.append(f"nothing is scored: {problem}")
     for name in names:
-        check_size(max(shapes[name]) if listing[name][1] == "sparse" else math.prod(shapes[name]))
+        shape, kind = listing[name]
+        check_size(max(shape) if kind == "sparse" else math.prod(shape))
     with _reading(".mat"):
         variables = loadmat(io.BytesIO(content), variable_names=names)
         variables = {name: variables[name] for name in names}
-    return _from_variables(variables, request)
+    return _from_variables(variables, request, notes)
 
 
 def is_libsvm(lines: list[str]) -> bool:
@@ -105,6 +118,7 @@ def read_libsvm(text: Text, request: Request, notes: list[str]) -> Data:
             return error
         return None
 
+    request.refuse("a libsvm file", "variable", *_TABLE_OPTIONS)
     lines = [line.encode() for line in text.lines()]
     try:
         X, classes = parse(lines)
@@ -126,6 +140,9 @@ def read_libsvm(text: Text, request: Request, notes: list[str]) -> Data:
     indices, positions = np.unique(X.indices, return_inverse=True)
     X = sparse.csr_array((X.data, positions, X.indptr), shape=(X.shape[0], len(indices)))
     kept = np.flatnonzero(~np.isin(indices, list(map(int, ignored))))
+    if not kept.size:
+        raise ValueError("no column is left to cluster on")
+    notes += [f"--ignore {part}: no row has that index" for part in ignored if int(part) not in indices]
     X = X[:, kept]
     _check_finite(X, indices[kept])
     return Data(_dense_if_small(X), _class_codes(classes), None, notes)
@@ -134,26 +151,30 @@ def read_libsvm(text: Text, request: Request, notes: list[str]) -> Data:
 def _choose_variables(shapes: Shapes, request: Request) -> list[str]:
     """The name of the data, followed by the name of the classes if there is one."""
 
-    def first(names: tuple[str, ...]) -> str | None:
-        return next((name for known in names for name in shapes if name.lower() == known), None)
+    def first(names: tuple[str, ...], among: Iterable[str] = shapes) -> str | None:
+        return next((name for known in names for name in among if name.lower() == known), None)
 
     matrices = [name for name, shape in shapes.items() if len(shape) == 2 and min(shape) > 1]
-    data = request.variable or first(_DATA_NAMES) or (matrices[0] if len(matrices) == 1 else None)
+    arrays = [name for name, shape in shapes.items() if math.prod(shape) != 1]
+    named = first(_DATA_NAMES, matrices) or first(_DATA_NAMES, arrays)
+    data = request.variable or named or (matrices[0] if len(matrices) == 1 else first(_DATA_NAMES))
+    found = "the file holds " + (", ".join(map(quote, list(shapes)[:8])) or "no array")
     if data not in shapes:
-        found = ", ".join(map(quote, list(shapes)[:8])) or "no array"
-        raise ValueError(f"choose the data with --variable; the file holds {found}")
+        problem = "choose the data with --variable" if data is None else f"--variable: no array {quote(data)}"
+        raise ValueError(f"{problem}; {found}")
     classes = request.labels or first(_CLASS_NAMES)
     if classes not in shapes and classes is not None:
-        classes = first((classes.lower(),))
+        asked, classes = classes, first((classes.lower(),))
+        if classes is None and not re.fullmatch(r"first|last|-?[0-9]+", fold(asked)):
+            raise ValueError(f"--labels: no array {quote(asked)}, and it is not a column's number; {found}")
     return [str(data), classes] if classes is not None and classes != data else [str(data)]
 
 
-def _from_variables(variables: dict[str, Any], request: Request) -> Data:
+def _from_variables(variables: dict[str, Any], request: Request, notes: list[str]) -> Data:
     (name, X), *rest = variables.items()
     if not rest:
-        return _from_matrix(X, None, request, [])
+        return _from_matrix(X, None, request, notes)
     [(class_name, classes)] = rest
-    notes = []
     if (
         sparse.issparse(classes)
         or classes.size != max(classes.shape, default=0)
@@ -165,12 +186,16 @@ def _from_variables(variables: dict[str, Any], request: Request) -> Data:
         if request.labels is not None:
             raise ValueError(problem)
         return _from_matrix(X, None, request, [f"nothing is scored: {problem}"])
-    if classes.size != X.shape[0]:
-        X = X.T
-        notes.append(
-            f"the columns of {quote(name)} are the points, since {quote(class_name)} has one class for each"
-        )
-    return _from_matrix(X, _class_codes(classes.ravel()), replace(request, labels=None), notes)
+    codes, request = _class_codes(classes.ravel()), replace(request, labels=None)
+    if classes.size == X.shape[0]:
+        return _from_matrix(X, codes, request, notes)
+    notes.append(
+        f"the columns of {quote(name)} are the points, since {quote(class_name)} has one class for each"
+    )
+    try:
+        return _from_matrix(X.T, codes, request, notes)
+    except ValueError as error:
+        raise ValueError(f"in the transpose of {quote(name)}, {error}") from None
 
 
 def _from_matrix(X: Any, classes: np.ndarray | None, request: Request, notes: list[str]) -> Data:

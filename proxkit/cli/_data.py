@@ -11,6 +11,12 @@ import numpy as np
 MAX_BYTES = 500_000_000
 MAX_VALUES = 100_000_000
 
+_KEY_NAME = re.compile(
+    r"(.*[ _.-])?(no|nr|num|number|code|key|serial|zip|index)\.?"
+    r"|(user|item|customer|client|patient|subject|participant|respondent|sample|case|record|person|obs)(id)?"
+    r"|[psu]id|(zip|post)code"
+)
+
 
 @dataclass
 class Request:
@@ -26,6 +32,12 @@ class Request:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+
+    def refuse(self, kind: str, *options: str) -> None:
+        """Raise ValueError if one of the options, which mean nothing for this kind of file, was given."""
+        for option in options:
+            if getattr(self, option) not in (None, (), []):
+                raise ValueError(f"--{option.replace('_', '-')} does not apply to {kind}")
 
 
 @dataclass
@@ -69,6 +81,9 @@ class Columns:
     def suspicions(self, X: np.ndarray, features: Sequence[int]) -> list[str]:
         """A note on each feature that looks like an id or like the known classes."""
         notes = []
+        whole = [j for j in range(len(features)) if not X[0, j] % 1 and not (X[:, j] % 1).any()]
+        keys = _keys(X, whole)
+        keys |= {j for j in whole if _KEY_NAME.fullmatch(fold(self.names[features[j]]))}
         for position, index in enumerate(features):
             if index in self.kept:
                 continue
@@ -76,7 +91,7 @@ class Columns:
                 looks, option = "the known classes", "--labels"
             elif re.fullmatch(r"(.*[ _])?(date|datetime|timestamp)", fold(self.names[index])):
                 looks, option = "a date", "--ignore"
-            elif _counts_rows(X[:, position], at_edge=position in (0, len(features) - 1)):
+            elif position in keys:
                 looks, option = "an id", "--ignore"
             else:
                 continue
@@ -111,8 +126,11 @@ class Columns:
         )
 
 
-def _counts_rows(values: np.ndarray, at_edge: bool) -> bool:
-    """Whole numbers that all differ, and that either rise down the column or stand where ids do."""
-    if len(values) < 5 or values[0] % 1 or (values % 1).any():
-        return False
-    return bool((np.diff(values) > 0).all() or (at_edge and len(np.unique(values)) == len(values) >= 10))
+def _keys(X: np.ndarray, whole: list[int]) -> set[int]:
+    """Those of the columns of whole numbers that rise from row to row, or hardly ever repeat."""
+    n, p = X.shape
+    rising = {j for j in whole if n >= 5 and (np.diff(X[:, j]) > 0).all()}
+    varied = {j for j in whole if n >= 10 and len(np.unique(X[:1000, j])) >= 0.9 * min(n, 1000)}
+    found = rising | varied
+    # Many such columns are counts. Then only those that stand where ids do are suspect.
+    return found if len(found) <= 3 else found & {0, p - 1}

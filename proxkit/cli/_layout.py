@@ -1,7 +1,9 @@
 """Where a table's header and data start, among titles and comments."""
 
+import math
 from collections import Counter
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -76,21 +78,29 @@ def find_layout(rows: list[Row], request: Request, notes: list[str]) -> Layout:
             if is_data(row) and not any(is_text(cell) for j, cell in enumerate(row.cells) if j in numeric)
         )
         candidates = [header for header in headers(next(clean, 0)) if all(map(is_text, header[1]))]
+    numbered = (
+        "no"
+        if candidates or request.header
+        else _numbered_header(rows[start], rows[start + 1 :], width, asked)
+    )
     if candidates:
         index, names = max(candidates, key=lambda candidate: merit(*candidate))
         start = index + 1
-    elif request.header or _is_numbered_header(rows[start], rows[start + 1 :], width, asked):
+    elif request.header or numbered == "yes":
         index, names = start, _names(rows[start], width) or [""] * width
         start += 1
         if not request.header:
             notes.append(f"line {rows[index].line} is taken for the header; see --no-header")
     else:
         index, names = start, [""] * width
+        if numbered == "maybe":
+            notes.append(f"line {rows[start].line} is used as data, but could be a header; see --header")
     if start == len(rows):
         raise ValueError("it has a header but no rows")
     if index:
         lines = f"line {rows[0].line}" if index == 1 else f"lines {rows[0].line} to {rows[index - 1].line}"
-        notes.append(f"skipped {lines} above the table ({quote(' '.join(rows[0].cells).strip())})")
+        top = f"the header on line {rows[index].line}" if any(names) else "the table"
+        notes.append(f"skipped {lines} above {top} ({quote(' '.join(rows[0].cells).strip())})")
     return Layout(names, rows[start].line, has_row_names=any(names) and not names[0])
 
 
@@ -99,7 +109,7 @@ def _names(row: Row, width: int) -> list[str] | None:
     names = [cell.strip() for cell in row.cells]
     if is_comment(row) and not (names[0] == "#" and len(names) == width):
         names = names[1:] if names[0] == "#" else [names[0][2:], *names[1:]]  # as numpy.savetxt writes it
-        return names if len(names) == width else None
+        return names if len(names) == width and not all(map(is_number, names)) else None
     while len(names) > width and not names[-1]:
         names.pop()
     if len(names) == width - 1 and width > 2:
@@ -107,24 +117,48 @@ def _names(row: Row, width: int) -> list[str] | None:
     return names if len(names) == width and 2 * sum(map(bool, names)) > width - (not names[0]) else None
 
 
-def _is_numbered_header(row: Row, below: list[Row], width: int, asked: set[str]) -> bool:
+def _numbered_header(
+    row: Row, below: list[Row], width: int, asked: set[str]
+) -> Literal["yes", "maybe", "no"]:
     """Whether a row of mostly numbers is a header: years, wavelengths, or pandas' 0, 1, 2."""
     names = _names(row, width)
     below = [other for other in below if len(other.cells) >= width]
     if names is None or not below:
-        return False
+        return "no"
     for j, name in enumerate(names):
         if is_text(name) and fold(name) in asked and all(other.cells[j].strip() != name for other in below):
-            return True
-    columns = [j for j, name in enumerate(names) if name.isdecimal() and name.isascii()]
-    if len(columns) < 2 or len(columns) < sum(map(is_number, names)):
+            return "yes"
+    if names == ["", "0"]:
+        return "yes"
+    columns = [j for j, name in enumerate(names) if is_number(name)]
+    values = np.array([_value(names[j]) for j in columns])
+    steps = np.diff(values)
+    if not steps.size or not ((steps > 0).all() or (steps < 0).all()):
+        return "no"
+    rest = np.array([[_value(other.cells[j]) for j in columns] for other in below])
+    outside = len(rest) >= 3 and ((values < rest).all(axis=0) | (values > rest).all(axis=0)).all()
+    if not _is_series(values):
+        return "maybe" if outside and len(values) > 3 else "no"
+    from_zero = values[0] == 0 and steps[0] == 1
+    if from_zero and (not names[0] or len(values) > 9):
+        return "yes"
+    if all(map(_is_series, rest[:3])):
+        return "no"
+    only_whole_row = not (values % 1).any() and (rest % 1 > 0).any()
+    return "yes" if outside or (only_whole_row and (from_zero or len(values) > 3)) else "maybe"
+
+
+def _value(cell: str) -> float:
+    """The cell under either decimal mark, or NaN."""
+    values = (to_number(cell, mark) for mark in ".,")
+    return next((value for value in values if value is not None and math.isfinite(value)), math.nan)
+
+
+def _is_series(values: np.ndarray) -> bool:
+    """Whether two or more values are years, or evenly spaced."""
+    steps = np.diff(values)
+    if not steps.all():
         return False
-    values = [float(names[j]) for j in columns]
-    steps = set(np.diff(values))
-    counted = values == list(range(len(values))) or (len(values) > 3 and len(steps) == 1 and min(steps) > 0)
-    # In a table of whole numbers such a row may well be data.
-    whole = all(
-        all((to_number(other.cells[j], ".") or 0.0) % 1 == 0 and "," not in other.cells[j] for j in columns)
-        for other in below
-    )
-    return bool(counted) and (not whole or not names[0] or len(values) > 9)
+    if ((values >= 1800) & (values <= 2100) & (values % 1 == 0)).all():
+        return True
+    return values.tolist() == [0, 1] or (len(values) > 2 and np.allclose(steps, steps[0], rtol=1e-6, atol=0))

@@ -45,10 +45,10 @@ def is_text(cell: str) -> bool:
     )
 
 
-def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
+def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, notes: list[str]) -> str:
     """The mark under which more of the cells, each given with its line, are numbers."""
     votes = {".": 0, ",": 0}
-    doubtful = None
+    doubtful = point = None
     for line, cell in cells:
         if "." in cell or "," in cell:
             marks = [mark for mark in votes if to_number(cell, mark) is not None]
@@ -56,9 +56,17 @@ def decimal_mark(cells: Iterable[tuple[int, str]]) -> str:
                 votes[marks[0]] += 1
             elif marks and "," in cell:
                 doubtful = doubtful or (line, cell)
+            elif marks:
+                point = point or (line, cell)
     if doubtful and not any(votes.values()):
         raise ValueError(
             f"line {doubtful[0]}: the comma in {quote(doubtful[1])} may mark decimals or thousands; "
             "give --decimal comma or --decimal point"
+        )
+    # Semicolons come from the countries where a point marks thousands.
+    if point and delimiter == ";" and not any(votes.values()):
+        notes.append(
+            f"line {point[0]}: the point in {quote(point[1])} is read as a decimal mark; "
+            "if it marks thousands, give --decimal comma"
         )
     return "," if votes[","] > votes["."] else "."

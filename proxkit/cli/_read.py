@@ -14,6 +14,8 @@ _REFUSED = {
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "it is a pickle, which is never loaded",
     (b"\xd0\xcf\x11\xe0",): "it is a workbook; save it as CSV",
     (b"\x89HDF", b"PAR1"): "HDF5 and Parquet files are not read; save it as CSV or .npy",
+    (b"%%MatrixMarket",): "Matrix Market files are not read; save it with scipy.sparse.save_npz",
+    (b"[[", b"[{", b'{"', b"[\n", b"{\n", b"[\r", b"{\r"): "JSON is not read; save it as CSV or .npy",
 }
 
 

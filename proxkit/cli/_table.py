@@ -16,14 +16,14 @@ from proxkit.cli._text import Row, Text, detect_delimiter
 
 _ID_NAME = re.compile(r"(?i:id|id[ _.-].*|.*[ _.-]id|unnamed: 0|row[ _.]?(names?|id))|.*[a-z](ID|Id)")
 _COUNTER_NAME = re.compile(r"index|idx|row|no\.?|nr\.?|#")
-_QUANTITY = re.compile(r"[$€£¥] ?[-+]?[\d.,]+|[-+]?\d[\d.,]*( ?[%$€£¥]| [^\W\d]{1,3})")
+# A number with a unit, a currency or a bracket: a column of them is a fault to report, not text to leave out.
+_QUANTITY = re.compile(r"(?:[$€£¥] ?|[(\[]+)[-+]?[\d.,]+\)?|[-+]?\d[\d.,]*( ?[%$€£¥]|[)\]]+| [^\W\d]{1,3})")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\b")
 
 
 def read_table(text: Text, request: Request, notes: list[str]) -> Data:
     """Read a table row by row, after settling its layout and the kind of each column on its first rows."""
-    if request.variable is not None:
-        raise ValueError("--variable is for .npz and .mat files")
+    request.refuse("a text table", "variable")
     delimiter = request.delimiter or detect_delimiter(text.sample())
     head = _head(row for row in text.rows(delimiter) if not is_blank(row))
     layout = find_layout(head, request, notes)
@@ -34,7 +34,8 @@ def read_table(text: Text, request: Request, notes: list[str]) -> Data:
     if not head:
         raise ValueError("it has a header but no rows")
     features, empty = _choose_features(head, layout, columns, notes)
-    decimal = request.decimal or decimal_mark((row.line, row.cells[j]) for row in head for j in features)
+    cells = ((row.line, row.cells[j]) for row in head for j in features)
+    decimal = request.decimal or decimal_mark(cells, delimiter, notes)
 
     def place(row: Row, count: int, column: int) -> str:
         return f"row {count} (line {row.line}), {columns.title(column)}"
@@ -49,7 +50,8 @@ def read_table(text: Text, request: Request, notes: list[str]) -> Data:
         if not math.isfinite(sum(numbers)):
             for j, number in zip(features, numbers, strict=True):
                 if not math.isfinite(number):
-                    raise ValueError(f"{place(row, count, j)}: {_fault(row, j, count, any(layout.names))}")
+                    fault = _fault(row, j, count, any(layout.names), head)
+                    raise ValueError(f"{place(row, count, j)}: {fault}")
         for j in empty:
             if row.cells[j].strip():
                 raise ValueError(f"{place(head[0], 1, j)}: the value is missing")
@@ -89,13 +91,13 @@ def _mark_last(rows: Iterator[Row]) -> Iterator[tuple[Row, bool]]:
 def _data_rows(rows: Iterable[Row], layout: Layout, notes: list[str]) -> Iterator[Row]:
     """The rows of data, each with a cell for every column."""
     width = len(layout.names)
-    gaps: list[int] = []
+    gaps: list[Row] = []
     last_line = count = 0
     for row in rows:
         if row.line < layout.first_line:
             continue
         if is_blank(row) or (is_comment(row) and not any(map(is_number, row.cells[1:]))):
-            gaps.append(row.line)
+            gaps.append(row)
             continue
         count += 1
         if len(row.cells) < width or any(map(str.strip, row.cells[width:])):
@@ -105,8 +107,8 @@ def _data_rows(rows: Iterable[Row], layout: Layout, notes: list[str]) -> Iterato
             )
         last_line = row.line
         yield row
-    if inner := [line for line in gaps if line < last_line]:
-        notes.append(f"{len(inner)} blank or comment line(s) get no label, the first being line {inner[0]}")
+    if lines := [row.line for row in gaps if row.line < last_line or not is_blank(row)]:
+        notes.append(f"{len(lines)} blank or comment line(s) get no label, the first being line {lines[0]}")
 
 
 def _choose_features(
@@ -169,7 +171,7 @@ def _parse(cells: list[str], decimal: str) -> list[float]:
     return [math.nan if (value := to_number(cell, decimal)) is None else value for cell in cells]
 
 
-def _fault(row: Row, column: int, count: int, has_header: bool) -> str:
+def _fault(row: Row, column: int, count: int, has_header: bool, head: list[Row]) -> str:
     cell = row.cells[column].strip()
     hint = "" if any(map(is_number, row.cells)) else f"; if the line is not data, give --skip-line {row.line}"
     if is_missing(cell):
@@ -177,7 +179,9 @@ def _fault(row: Row, column: int, count: int, has_header: bool) -> str:
     if not is_text(cell):
         mixed = is_number(cell) and all(math.isfinite(to_number(cell, mark) or 0.0) for mark in ".,")
         return f"{quote(cell)} " + ("has another decimal mark than the rest" if mixed else "is not finite")
-    if count == 1 and not has_header:
+    if 2 * sum(is_text(other.cells[column]) for other in head) > len(head):
+        hint = f"; if the column is not a feature, give --ignore {column + 1}"
+    elif count == 1 and not has_header:
         hint = "; if the line is a header, give --header"
     return f"{quote(cell)} is not a number{hint}"
 

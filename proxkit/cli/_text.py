@@ -40,17 +40,15 @@ class Text:
         except UnicodeError as error:
             if request.encoding or not self._encoding.startswith("utf-8"):
                 raise ValueError(f"it is not valid {self._encoding} text ({error}); see --encoding") from None
-            # Numbers and separators are the same in every legacy code page; only names can come out wrong.
             self._content = content.removeprefix(codecs.BOM_UTF8)
-            self._encoding = "cp1252" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) is None else "latin-1"
-            start = self._content[:4096].decode(self._encoding)
-            notes.append(f"the file is not UTF-8, so its text is read as {self._encoding}; see --encoding")
+            self._encoding = _fall_back(self._content, notes)
+            start = self._content[:4096].decode(self._encoding, "replace")
         if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 2 + len(start) // 50:
             raise ValueError("it is not a text table, nor a .npy, .npz or .mat file")
 
     def lines(self) -> Iterator[str]:
         """Every line, with those that the user skips and Markdown's code fences left blank."""
-        stream = io.TextIOWrapper(io.BytesIO(self._content), self._encoding)
+        stream = io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace")
         for number, line in enumerate(stream, 1):
             blank = number in self._skipped or line.startswith("```")
             yield "\n" if blank else line.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
@@ -89,6 +87,20 @@ def _detect_encoding(content: bytes) -> str:
     if max(even, odd) > len(start) / 4 > 10 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     return "utf-8"
+
+
+def _fall_back(content: bytes, notes: list[str]) -> str:
+    """The encoding of a file that is not valid UTF-8: UTF-8 with a few stray bytes, or a legacy code page."""
+    text = content.decode("utf-8", "replace")
+    stray = text.count("\ufffd")
+    if len(text) - len(text.encode("ascii", "ignore")) > 3 * stray:
+        line = text.count("\n", 0, text.index("\ufffd")) + 1
+        notes.append(f"replaced {stray} byte(s) that are not UTF-8, the first on line {line}; see --encoding")
+        return "utf-8"
+    # Numbers and separators are the same in every legacy code page; only names can come out wrong.
+    encoding = "cp1252" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", content) is None else "latin-1"
+    notes.append(f"the file is not UTF-8, so its text is read as {encoding}; see --encoding")
+    return encoding
 
 
 def _prepare(lines: Iterable[str], delimiter: str) -> Iterable[str]:

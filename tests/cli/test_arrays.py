@@ -34,6 +34,8 @@ def libsvm(path, **options):
         ("a.mat", lambda path: io.savemat(path, {"fea": X, "gnd": Y}, format="4"), {"labels": "gnd"}),
         ("a.mat", lambda path: io.savemat(path, {"X": X.T, "Y": Y}, do_compression=True), {}),
         ("a.mat", lambda path: io.savemat(path, {"X": sparse.csc_array(X), "Y": Y}), {}),
+        ("a.mat", lambda path: io.savemat(path, {"x": Y, "X": X, "y": Y}), {}),
+        ("a.mat", lambda path: io.savemat(path, {"data": {"a": 1}, "M": X, "y": Y}), {}),
         ("a", libsvm, {}),
         ("a.txt", lambda path: libsvm(path, zero_based=False, comment="made by a test"), {}),
     ],
@@ -48,6 +50,32 @@ def test_formats(tmp_path, name, write, options):
 def test_libsvm_with_huge_indices_and_an_ignored_one(tmp_path):
     (tmp_path / "a").write_text("1 3:1 2000000000:2\n-1 5:4 9:8\n")
     assert read(tmp_path / "a", ignore=["9"]).X.tolist() == [[1, 0, 2], [0, 4, 0]]
+
+
+def test_what_cannot_be_used_is_mentioned(tmp_path):
+    io.savemat(tmp_path / "a.mat", {"X": X, "Y": np.array(list("aabb"), dtype=object)})
+    assert read(tmp_path / "a.mat").notes[0].startswith("nothing is scored: 'Y' is a MATLAB cell")
+    libsvm(tmp_path / "a")
+    assert read(tmp_path / "a", ignore=["7"]).notes == ["--ignore 7: no row has that index"]
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("a.npy", {"skip_line": [1]}, "--skip-line does not apply to an .npy file"),
+        ("a.npy", {"variable": "X"}, "--variable does not apply"),
+        ("a.mat", {"header": False}, "--header does not apply"),
+        ("a.mat", {"variable": "Z"}, "no array 'Z'; the file holds 'X', 'y'"),
+        ("a.mat", {"labels": "gnd"}, "no array 'gnd'.*the file holds 'X', 'y'"),
+        ("a", {"ignore": ["0,1,2"]}, "no column is left"),
+    ],
+)
+def test_bad_options(tmp_path, name, options, message):
+    np.save(tmp_path / "a.npy", X)
+    io.savemat(tmp_path / "a.mat", {"X": X, "y": Y})
+    libsvm(tmp_path / "a")
+    with pytest.raises(ValueError, match=message):
+        read(tmp_path / name, **options)
 
 
 def test_a_wide_sparse_matrix_stays_sparse(tmp_path):
@@ -102,6 +130,12 @@ def truncated(path):
         ("a.npz", huge_header, "limit of 100,000,000 values"),
         ("a.npz", bad_indices, "not a readable sparse"),
         ("a.xlsx", lambda path: zipfile.ZipFile(path, "w").close(), "save it as CSV"),
+        ("a.mat", lambda path: io.savemat(path, {"data": {"X": X}}), "'data' is a MATLAB struct"),
+        (
+            "a.mat",
+            lambda path: io.savemat(path, {"X": np.where(X == -5, np.nan, X).T, "y": Y}),
+            "transpose of 'X', row 3, column 2",
+        ),
         ("a.mat", truncated, "not a readable .mat"),
         ("a.mat", lambda path: path.write_bytes(b"MATLAB 7.3 MAT-file"), "-v7"),
         ("a.csv", huge_file, "limit of 500 MB"),

@@ -58,6 +58,10 @@ SAVED = {
     "title": ("Survey 2024, second wave\n\n" + CLEAN, "skipped line 1 above"),
     "padded title": ("Survey;;;\nYear;2024;;\n;;;\n" + EUROPEAN, "skipped lines 1 to 2 above"),
     "title as wide as the table": ("A survey of drinks\n" + CLEAN.replace(",", " "), "skipped line 1"),
+    "savetxt header of numbers": ("# 1,2,3,4\n" + CLEAN, "skipped line 1 above the header on line 2"),
+    "last row commented out": (CLEAN + "# NA,NA,NA,tea\n", "1 blank or comment line"),
+    "timestamps": (with_first_column("when,", ["2024-05-01 12:30"] * 4), "not numeric"),
+    "timestamps and tabs": (with_first_column("when,", ["2024-05-01 12:30"] * 4, "\t"), "not numeric"),
     "sep line": ("sep=;\n" + EUROPEAN, "skipped line 1"),
     "group names": ("size,size,other,other\n" + CLEAN, "skipped line 1"),
     "savetxt header": ("# " + CLEAN, None),
@@ -89,12 +93,49 @@ def test_no_header(read, content, labels):
 
 
 @pytest.mark.parametrize(
-    ("header", "labels"), [("0,1,2,3", "last"), ("0,1,2,y", "4"), ("400,450,520,y", "y")]
+    ("header", "labels"),
+    [
+        ("0,1,2,3", "last"),
+        ("0,1,2,y", "4"),
+        ("400,450,520,y", "y"),
+        ("20000.5,20000.25,20000,y", "last"),
+    ],
 )
 def test_a_header_of_numbers(read, header, labels):
     data = read(f"{header}\n{BODY.replace('café', '0').replace('tea', '1')}", labels=labels)
     np.testing.assert_array_equal(data.X, X)
     assert "taken for the header" in data.notes[0]
+
+
+@pytest.mark.parametrize(
+    "header", ["land,2019,2020,2021", "land,1990,2000,2015", ",400.5,401,401.5", "land,2021,2020,2019"]
+)
+def test_years_and_wavelengths_are_a_header(read, header):
+    data = read(f"{header}\nA,1,2,3\nB,4,9,6\nC,8,1,1\n")
+    assert data.X.tolist() == [[1, 2, 3], [4, 9, 6], [8, 1, 1]]
+    assert "line 1 is taken for the header" in data.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("content", "first", "note"),
+    [
+        ("0,1,2\n5,3,1\n4,0,4\n7,7,1\n", [0, 1, 2], "could be a header"),
+        ("401,433,470,520\n5,3,1,2\n4,0,4,2\n7,7,1,2\n", [401, 433, 470, 520], "could be a header"),
+        ("1,2,3\n4,5,6\n7,8,9\n10,11,12\n", [1, 2, 3], None),
+        ("# 1,2,3\n4,5,7\n", [4, 5, 7], "skipped line 1"),
+        ("a;b\n1.234;2\n12.500;3\n", [1.234, 2], "if it marks thousands"),
+        ("a;b\n1.234;2\n12.5;3\n", [1.234, 2], None),
+    ],
+)
+def test_a_guess_is_announced(read, content, first, note):
+    data = read(content)
+    assert data.X[0].tolist() == first
+    assert [note in line for line in data.notes] == ([] if note is None else [True])
+
+
+def test_a_stray_byte_spoils_only_its_own_cell(read):
+    data = read("who,x\nZoë,1\nRené,2\nJosé,3\n".encode() + b"A\xff,4\n", id="who")
+    assert data.ids == ["Zoë", "René", "José", "A\ufffd"] and "line 5" in data.notes[0]
 
 
 @pytest.mark.parametrize(
@@ -104,6 +145,8 @@ def test_a_header_of_numbers(read, header, labels):
         ("7,8\n1,2\n3,4\n", {"header": True}, [[1, 2], [3, 4]]),
         ("0,1\n1.5,2\n", {"header": False}, [[0, 1], [1.5, 2]]),
         ("Report 2024\nx y\n1 2\n3 4\n", {}, [[1, 2], [3, 4]]),
+        (",0\n0,1.5\n1,2.5\n", {}, [[1.5], [2.5]]),
+        ("1 12:30 4.5\n2 13:30 5.5\n", {}, [[1, 4.5], [2, 5.5]]),
         ("x\n1.5\n2\n", {}, [[1.5], [2]]),
         ("1,5;2,5\n3,5;4\n", {}, [[1.5, 2.5], [3.5, 4]]),
         ("a;b\n1,234;2\n", {"decimal": "."}, [[1234, 2]]),
@@ -144,6 +187,10 @@ def test_small_tables_and_overrides(read, content, options, expected):
         ("a,b\n" + "1,\n" * 1100 + "1,2\n", "row 1 .* column 2 .* missing"),
         ("a,b\n" + "1,2\n" * 1100 + "1,x\n", "row 1101 .* column 2"),
         ("a;b\n1,234;2\n", "decimals or thousands"),
+        ("code,a\nA1,1\n1E5,2\nB7,3\n", "'A1' is not a number.*--ignore 1"),
+        ("[1.5,2,3]\n[4,5,6]\n", r"'\[1.5' is not a number"),
+        ("[[1,2,3],\n[4,5,6]]", "JSON is not read"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1.5\n", "Matrix Market"),
         (HEADER, "no rows"),
         ("", "empty"),
         (bytes(range(256)) * 8, "not a text table"),
@@ -175,6 +222,24 @@ def test_suspect_features_are_mentioned(read):
     data = read("n,x,class\n" + "".join(f"{i},{i % 3}.5,{i % 2}\n" for i in range(12)))
     assert data.X.shape == (12, 3)
     assert "('n') looks like an id" in data.notes[0] and "('class') looks like the known" in data.notes[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "suspect"),
+    [
+        ("n", [907, 12, 55, 3, 41, 600, 8, 77, 19, 230], True),
+        ("n", [907, 12, 55, 3, 41, 600, 8, 77, 19, 12], True),
+        ("patient", [1, 1, 2, 2], True),
+        ("userid", [7, 3, 7], True),
+        ("Serial no.", [7, 3, 9], True),
+        ("sample", [0.5, 3, 9], False),
+        ("age", [30, 41, 30, 52, 41, 28, 30, 60, 52, 33], False),
+    ],
+)
+def test_an_id_among_the_features_is_mentioned(read, name, values, suspect):
+    data = read(f"x,{name},y\n" + "".join(f"0.5,{value},1.5\n" for value in values))
+    assert data.X[:, 1].tolist() == values
+    assert ["looks like an id" in note for note in data.notes] == [True] * suspect
 
 
 def test_a_firm_called_total_is_data(read):
