@@ -40,7 +40,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _say(message: str) -> None:
     line = "".join(character if character.isprintable() else " " for character in message)
-    print(line.strip(), file=sys.stderr)
+    if sys.stderr is not None:  # print would fall back on standard output, among the labels
+        print(line.strip(), file=sys.stderr)
 
 
 def _fail(message: str, status: int) -> int:
@@ -87,6 +88,9 @@ def _model(options: argparse.Namespace) -> Any:
         raise UsageError(
             f"--set: {options.method} has no parameter {min(unknown)!r}; it has {', '.join(known)}"
         )
+    for name, value in settings.items():
+        if isinstance(known[name], bool) and value not in (True, False):  # any text would count as true
+            raise UsageError(f"--set: {name} must be true or false, got {value!r}")
     general = {"random_state": options.seed, "verbose": options.verbose}
     return model.set_params(**{name: value for name, value in general.items() if name in known} | settings)
 

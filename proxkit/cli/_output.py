@@ -16,10 +16,14 @@ from proxkit.core._files import atomic_write
 
 def check_targets(source: str, out: str | None, plot: str | None) -> None:
     """Refuse before the fit what would fail after it, or destroy the input."""
+    if out in (None, "-") and sys.stdout is None:
+        raise ValueError("standard output is closed; give --out FILE")
     taken = {} if source == "-" else {os.path.realpath(source): "the input file"}
     for option, name in [("--out", out), ("--plot", plot)]:
         if name is None or (option, name) == ("--out", "-"):
             continue
+        if not name:
+            raise ValueError(f"{option} needs a file name")
         path = Path(os.path.realpath(name))
         if str(path) in taken:
             raise ValueError(f"{option} {name} would overwrite {taken[str(path)]}")
@@ -73,8 +77,10 @@ def write_plot(model: Any, X: Any, name: str) -> None:
     plot._points(X, model.labels_, left)
     if hasattr(model, "affinity_matrix_"):
         plot.affinity(model.affinity_matrix_, model.labels_, ax=right)
-    else:
+    elif X.shape[0] > 1:
         plot.dendrogram(model.linkage_, ax=right)
+    else:
+        right.remove()
     picture = io.BytesIO()
     figure.savefig(picture, format=Path(name).suffix[1:].lower(), dpi=120)
     _write(name, picture.getvalue())

@@ -31,6 +31,8 @@ def read(path: str, request: Request) -> Data:
 
 def _load(path: str) -> bytes:
     too_large = f"it is larger than the limit of {MAX_BYTES // 10**6} MB; use the Python API"
+    if path == "-" and sys.stdin is None:
+        raise ValueError("standard input is closed")
     if path != "-" and os.path.getsize(path) > MAX_BYTES:
         raise ValueError(too_large)
     with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:

@@ -87,6 +87,8 @@ def test_out_is_replaced_whole_or_not_at_all(tmp_path, monkeypatch):
         ("t.csv --clusters 0", 2, "--clusters"),
         ("t.csv --method means", 2, "--method"),
         ("t.csv --set colour=red", 2, "no parameter 'colour'"),
+        ("t.csv --set affine=no", 2, "affine must be true or false"),
+        ("t.csv --out=", 1, "--out needs a file name"),
         ("t.csv --set tol=-1", 1, "tol"),
         ("t.csv --clusters 46", 1, "n_clusters"),
         ("t.csv --labels colour", 1, "no column 'colour'"),
@@ -102,6 +104,25 @@ def test_an_error_is_one_line(options, status, message, capsys):
     assert cluster(options) == status
     output = capsys.readouterr()
     assert output.out == "" and output.err.count("\n") == 1 and message in output.err
+
+
+def test_closed_streams(capsys, monkeypatch):
+    for stream, options in [("stdin", "-"), ("stdout", "t.csv")]:
+        with monkeypatch.context() as patch:
+            patch.setattr(sys, stream, None)
+            assert cluster(options) == 1
+        assert "is closed" in capsys.readouterr().err
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stderr", None)
+        assert cluster("t.csv --clusters 3") == 0
+    assert len(capsys.readouterr().out.split()) == 45
+
+
+@pytest.mark.parametrize("rows", ["1,2\n", "1,2\n1,2\n"])
+def test_a_plot_with_no_merge_to_show(rows, tmp_path, capsys):
+    (tmp_path / "few.csv").write_text(rows)
+    assert cluster("few.csv --method convex --plot p.svg") == 0
+    assert "warning" not in capsys.readouterr().err and (tmp_path / "p.svg").exists()
 
 
 def test_as_a_process_in_a_pipeline(tmp_path):
