@@ -5,14 +5,16 @@ Each function draws on ``ax``, or on a new figure, and returns the Axes.
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import sparse
 
 from proxkit.core import Result
 from proxkit.core._extras import require
+from proxkit.core._validation import as_integer
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +34,8 @@ def convergence(
     Parameters
     ----------
     results : Result, or a sequence or dict of them
-        A dict's keys name the lines; otherwise each result's ``method`` does.
+        A dict's keys name the lines; otherwise each result's ``method`` does, or its ``lam`` where methods
+        repeat. Of more than ten lines, the legend shows a few.
     measure : {"auto", "gap", "kkt", "objective"}
         ``"auto"`` is the duality gap if every run has one, and otherwise the KKT residual.
     against : {"n_iter", "seconds"}
@@ -44,22 +47,31 @@ def convergence(
     if against not in ("n_iter", "seconds"):
         raise ValueError(f"against must be 'n_iter' or 'seconds', got {against!r}")
     runs = _results(list(results.values()) if isinstance(results, Mapping) else results, "results")
-    names = list(results) if isinstance(results, Mapping) else [run.method for run in runs]
+    names = list(results) if isinstance(results, Mapping) else _names(runs)
     has_gap = all(run.gap is not None for run in runs)
     if measure == "gap" and not has_gap:
         raise ValueError("measure='gap' needs a dual bound, and a result has none; use 'kkt'")
     if measure == "auto":
         measure = "gap" if has_gap else "kkt"
     ax = _axes(ax)
+    lines = []
     for name, run in zip(names, runs, strict=True):
         values = np.array([getattr(record, measure) for record in run.history], dtype=float)
         if measure != "objective":
             values = np.maximum(values, np.finfo(float).eps)  # an exact zero has no place on a log scale
         steps = [getattr(record, against) for record in run.history]
-        ax.plot(steps, values, marker="o" if len(steps) < 30 else "", markersize=3, label=name)
+        lines += ax.plot(steps, values, marker="o" if len(steps) < 30 else "", markersize=3, label=name)
     ax.set(xlabel="iteration" if against == "n_iter" else "seconds", ylabel=titles[measure])
     ax.set_yscale("linear" if measure == "objective" else "log")
-    ax.legend()
+    if against == "n_iter":
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+    if len(lines) <= 10:
+        ax.legend()
+        return ax
+    shades = require("matplotlib", "plot").colormaps["viridis"](np.linspace(0, 0.9, len(lines)))
+    for line, shade in zip(lines, shades, strict=True):
+        line.set_color(shade)
+    ax.legend(handles=[lines[index] for index in np.linspace(0, len(lines) - 1, 5, dtype=int)])
     return ax
 
 
@@ -76,8 +88,8 @@ def coefficient_path(path: Sequence[Result], *, ax: Axes | None = None) -> Axes:
     lams = np.array([point.lam for point in points])
     values = sparse.vstack([sparse.csr_array(point.x.reshape(1, -1)) for point in points], format="csr")
     ax = _axes(ax)
-    ax.plot(lams, values[:, np.unique(values.indices)].toarray(), linewidth=1)
-    _lam_axis(ax, lams)
+    ax.plot(lams, values[:, np.unique(values.indices)].toarray(), "o" if len(lams) == 1 else "-", linewidth=1)
+    _lam_axis(ax, "x", lams)
     ax.set_ylabel("coefficient")
     return ax
 
@@ -109,13 +121,14 @@ def cluster_path(path: Any, X: Any = None, *, labels: Any = None, ax: Axes | Non
             stops, [0.0 if X is not None else points[0].lam, *(p.lam for p in points)], strict=True
         ):
             stop[:, 1] = lam
-        titles = titles[0], "lam"
     ax = _axes(ax)
     from matplotlib.collections import LineCollection
 
     ax.add_collection(LineCollection(list(np.stack(stops, axis=1)), colors="0.55", linewidths=0.5, zorder=1))
     ax.scatter(stops[0][:, 0], stops[0][:, 1], c=colours, s=_marker_size(len(start)), linewidths=0, zorder=2)
     ax.set(xlabel=titles[0], ylabel=titles[1])
+    if start.shape[1] == 1:
+        _lam_axis(ax, "y", np.array([stop[0, 1] for stop in stops]))
     return ax
 
 
@@ -132,24 +145,27 @@ def dendrogram(linkage: Any, *, max_leaves: int = 40, ax: Axes | None = None) ->
     """
     from scipy.cluster import hierarchy
 
+    max_leaves = as_integer(max_leaves, "max_leaves", low=2)
+    if np.ndim(linkage) != 2:
+        raise ValueError("linkage must be a linkage matrix, such as a fitted ConvexClustering's linkage_")
     linkage = np.asarray(linkage, dtype=float)
     hierarchy.is_valid_linkage(linkage, throw=True, name="linkage")
     ax = _axes(ax)
-    hierarchy.dendrogram(
-        linkage,
-        p=max_leaves,
-        truncate_mode="lastp",
-        link_color_func=lambda _: "C0",
-        leaf_rotation=90,
-        leaf_font_size=7,
-        ax=ax,
-    )
-    heights = linkage[-max_leaves:, 2]
-    heights = heights[heights > 0]
-    if heights.size and heights.max() > 50 * heights.min():
-        ax.set_yscale("symlog", linthresh=heights.min(), linscale=0.3)
-        ax.set_ylim(0, 1.3 * heights.max())
-    ax.set(xlabel="point, or (number of points)", ylabel="lam")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Attempting to set identical")  # equal points all merge at zero
+        hierarchy.dendrogram(
+            linkage,
+            p=max_leaves,
+            truncate_mode="lastp",
+            link_color_func=lambda _: "C0",
+            leaf_rotation=90,
+            leaf_font_size=7,
+            ax=ax,
+        )
+    heights = linkage[1 - max_leaves :, 2]
+    _lam_axis(ax, "y", np.append(heights, 0.0))
+    ax.set_ylim(bottom=0)
+    ax.set_xlabel("point, or (number of points)" if len(linkage) >= max_leaves else "point")
     return ax
 
 
@@ -172,8 +188,10 @@ def affinity(matrix: Any, labels: Any = None, *, max_pixels: int = 300, ax: Axes
         raise ValueError("matrix must be a square matrix, or a fitted estimator with affinity_matrix_")
     entries = sparse.coo_array(matrix)
     n = entries.shape[0]
+    if n == 0 or not np.isfinite(entries.data).all():
+        raise ValueError("matrix must be finite and not empty")
     codes = _codes(np.zeros(n) if labels is None else labels, n)
-    size = min(n, max_pixels)
+    size = min(n, as_integer(max_pixels, "max_pixels", low=1))
     pixel = np.empty(n, dtype=np.intp)
     pixel[np.argsort(codes, kind="stable")] = np.arange(n) * size // n
     image = sparse.coo_array(
@@ -209,11 +227,9 @@ def sieve_sizes(results: Result | Sequence[Result], *, ax: Axes | None = None) -
     if not sieved:
         raise ValueError("results has no reduced sizes: it was solved without a sieve")
     ax = _axes(ax)
-    from matplotlib.ticker import MaxNLocator
-
     if isinstance(results, Result):
         ax.plot(range(1, len(results.reduced_sizes) + 1), results.reduced_sizes, marker="o")
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
         ax.set_xlabel("round")
     else:
         sieved.sort(key=lambda result: result.lam)
@@ -229,19 +245,27 @@ def sieve_sizes(results: Result | Sequence[Result], *, ax: Axes | None = None) -
             linewidths=0,
             label="every round",
         )
-        _lam_axis(ax, lams)
+        _lam_axis(ax, "x", lams)
         ax.legend()
-    ax.set(ylabel="size of the reduced problem", ylim=(0, None))
+    ax.set(ylabel="size of the reduced problem", ylim=(0, 1.05 * max(ax.dataLim.y1, 1)))
     return ax
 
 
 def _points(X: Any, labels: Any, ax: Axes) -> None:
-    """The rows of ``X`` in the plane, coloured by cluster."""
+    """The rows of ``X`` in the plane, coloured by cluster. A single feature is drawn against the row."""
     project, titles = _plane(X)
     n = X.shape[0]
     x, y = project(X).T
-    ax.scatter(x, y, c=_colours(labels, n), s=_marker_size(n), linewidths=0, rasterized=n > 5000)
+    if X.shape[1] == 1:
+        y, titles = np.arange(1, n + 1), (titles[0], "row")
+    colours = _colours(labels, n)
+    ax.scatter(x, y, c=colours, s=_marker_size(n), linewidths=0, rasterized=n > 5000)
     ax.set(xlabel=titles[0], ylabel=titles[1])
+    names, members = np.unique(labels, return_index=True)
+    if len(names) <= 10:
+        for name, member in zip(names, members, strict=True):
+            ax.plot([], [], "o", color=colours[member], label=str(name))
+        ax.legend(title="cluster", loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -255,8 +279,28 @@ def _results(results: Any, name: str) -> list[Result]:
     return found
 
 
-def _lam_axis(ax: Axes, lams: np.ndarray) -> None:
-    ax.set(xlabel="lam", xscale="log" if 0 < 20 * lams[0] <= lams[-1] else "linear")
+def _names(runs: list[Result]) -> list[str]:
+    """What tells the runs apart: the method, ``lam``, or both."""
+    methods = [run.method for run in runs]
+    if len(set(methods)) == len(runs) or len({run.lam for run in runs}) == 1:
+        return methods
+    return [f"{run.method}, " * (len(set(methods)) > 1) + f"lam = {run.lam:.3g}" for run in runs]
+
+
+def _lam_axis(ax: Axes, axis: Literal["x", "y"], lams: np.ndarray) -> None:
+    """Name the axis, and make it logarithmic if ``lams`` range widely. Zero then gets a linear stretch."""
+    ax.set(**{f"{axis}label": "lam"})
+    set_scale = ax.set_xscale if axis == "x" else ax.set_yscale
+    positive = lams[lams > 0]
+    if not positive.size or positive.max() < 20 * positive.min():
+        return
+    if lams.all():
+        set_scale("log")
+    else:
+        # The stretch ends on a tick, and is long enough to keep that tick's label clear of zero's.
+        low = np.floor(np.log10(positive.min()))
+        set_scale("symlog", linthresh=10**low, linscale=0.1 * (np.log10(positive.max()) - low))
+        ax.set(**{f"{axis}lim": (-0.2 * 10**low, 1.5 * positive.max())})
 
 
 def _plane(X: Any) -> tuple[Any, tuple[str, str]]:

@@ -1,3 +1,5 @@
+from itertools import pairwise
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -42,6 +44,18 @@ def test_convergence_without_a_gap_or_an_axes():
         pk.plot.convergence(result, measure="gap")
 
 
+def test_convergence_of_a_path_is_named_by_lam(ax, path):
+    pk.plot.convergence(path * 5, ax=ax)
+    assert ax.lines[0].get_label().endswith("lam = 30") and len(ax.get_legend().get_texts()) == 5
+
+
+def test_a_path_from_zero_keeps_a_log_scale(ax):
+    problem = pk.Problem(pk.smooth.SquaredDistance([3.0, 1.0]), pk.prox.L1())
+    pk.plot.coefficient_path(pk.solve_path(problem, [0.0, 0.02, 5.0]), ax=ax)
+    low, high = ax.get_xlim()
+    assert ax.get_xscale() == "symlog" and -0.01 < low <= 0 and high >= 5
+
+
 def test_coefficient_path(ax, path):
     assert pk.plot.coefficient_path(path, ax=ax) is ax
     assert len(ax.lines) == np.any([point.x for point in path], axis=0).sum()
@@ -53,6 +67,12 @@ def test_sieve_sizes(ax, path):
     assert list(ax.lines[0].get_ydata()) == path[1].reduced_sizes
     pk.plot.sieve_sizes(path, ax=ax)
     assert len(ax.collections[0].get_offsets()) == sum(point.n_rounds for point in path)
+
+
+def test_a_second_sieve_fits_the_axes(ax, path):
+    for result in [path[2], path[1]]:
+        pk.plot.sieve_sizes(result, ax=ax)
+    assert ax.get_ylim()[1] > max(path[1].reduced_sizes) > max(path[2].reduced_sizes)
 
 
 @pytest.mark.parametrize("d", [1, 2, 5])
@@ -73,6 +93,13 @@ def test_dendrogram(ax):
     assert pk.plot.dendrogram(linkage, max_leaves=7, ax=ax) is ax
     heights = sorted(link[1, 1] for link in ax.collections[0].get_segments())
     np.testing.assert_allclose(heights, linkage[-6:, 2])
+
+
+def test_the_heights_of_a_dendrogram_can_be_read():
+    ax = Figure(figsize=(4, 3)).subplots()
+    pk.plot.dendrogram([[0, 1, 0.5, 2], [2, 3, 3000.0, 3]], ax=ax).figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in ax.get_yticklabels()]
+    assert len(boxes) > 3 and not any(low.overlaps(high) for low, high in pairwise(boxes))
 
 
 def test_affinity_is_sorted_by_cluster(ax):
@@ -98,6 +125,10 @@ def test_bad_input():
         (lambda: pk.plot.affinity(np.ones((2, 3))), "square"),
         (lambda: pk.plot.affinity(np.eye(3), [0, 1]), "labels"),
         (lambda: pk.plot.dendrogram(np.ones((2, 3))), "linkage"),
+        (lambda: pk.plot.dendrogram(pk.ConvexClustering()), "linkage_"),
+        (lambda: pk.plot.dendrogram([[0, 1, 1, 2]], max_leaves=0), "max_leaves"),
+        (lambda: pk.plot.affinity(np.eye(3), max_pixels=0), "max_pixels"),
+        (lambda: pk.plot.affinity(np.full((2, 2), np.nan)), "finite"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
