@@ -120,6 +120,7 @@ def read_libsvm(text: Text, request: Request, notes: list[str]) -> Data:
 
     request.refuse("a libsvm file", "variable", *_TABLE_OPTIONS)
     lines = [line.encode() for line in text.lines()]
+    check_size(sum(line.count(b":") for line in lines))
     try:
         X, classes = parse(lines)
     except (ValueError, OverflowError):

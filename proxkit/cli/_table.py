@@ -34,6 +34,7 @@ def read_table(text: Text, request: Request, notes: list[str]) -> Data:
     if not head:
         raise ValueError("it has a header but no rows")
     features, empty = _choose_features(head, layout, columns, notes)
+    check_size((text.count_lines(delimiter) - layout.first_line + 1) * len(features))
     cells = ((row.line, row.cells[j]) for row in head for j in features)
     decimal = request.decimal or decimal_mark(cells, delimiter, notes)
 

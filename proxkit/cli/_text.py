@@ -46,10 +46,21 @@ class Text:
         if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 2 + len(start) // 50:
             raise ValueError("it is not a text table, nor a .npy, .npz or .mat file")
 
+    def _open(self) -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace")
+
+    def count_lines(self, delimiter: str) -> int:
+        """The number of lines that hold more than separators, less those skipped. Quicker than `rows`."""
+        stream, blanks = self._open(), str.maketrans("", "", delimiter + " \t")
+        count = 0
+        while chunk := stream.read(1 << 20) + stream.readline():
+            lines = chunk.translate(blanks).split("\n")
+            count += len(lines) - lines.count("")
+        return count - len(self._skipped)
+
     def lines(self) -> Iterator[str]:
         """Every line, with those that the user skips and Markdown's code fences left blank."""
-        stream = io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace")
-        for number, line in enumerate(stream, 1):
+        for number, line in enumerate(self._open(), 1):
             blank = number in self._skipped or line.startswith("```")
             yield "\n" if blank else line.lstrip("\ufeff").replace("\0", "").rstrip("\x1a")
 

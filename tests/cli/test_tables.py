@@ -249,4 +249,8 @@ def test_a_firm_called_total_is_data(read):
 def test_the_limit_on_values(read, monkeypatch):
     monkeypatch.setattr(_data, "MAX_VALUES", 11)
     with pytest.raises(ValueError, match="limit of 11 values"):
-        read(CLEAN)
+        read(CLEAN.replace("0.75", "tall"))  # refused before any cell is converted
+    with pytest.raises(ValueError, match="limit of 11 values"):
+        read("1 1:2 2:3 3:4\n" * 4)
+    monkeypatch.setattr(_data, "MAX_VALUES", 12)
+    assert read("A title\n" + HEADER + BODY.replace("\n", "\n,,,\n\n")).X.shape == (4, 3)
