@@ -205,7 +205,7 @@ def affinity(matrix: Any, labels: Any = None, *, max_pixels: int = 300, ax: Axes
     from matplotlib.patches import Rectangle
 
     sizes = np.bincount(codes)
-    for end, count in zip(np.cumsum(sizes), sizes, strict=True):
+    for end, count in zip(np.cumsum(sizes).tolist(), sizes.tolist(), strict=True):
         ax.add_patch(
             Rectangle((end - count, end - count), count, count, fill=False, color="C1", linewidth=0.7)
         )
