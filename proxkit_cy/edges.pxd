@@ -1,4 +1,4 @@
-cdef extern from "flows.h" nogil:
+cdef extern from "balls.h" nogil:
     double pk_l1_level(const double *v, Py_ssize_t d, double radius)
     double pk_squared_norm(const double *v, Py_ssize_t d, int l1)
     void pk_into_ball(double *v, Py_ssize_t d, double radius, int l1)
@@ -7,6 +7,8 @@ cdef extern from "flows.h" nogil:
 cdef class Graph:
     cdef readonly Py_ssize_t n, m
     cdef int[::1] heads, tails
+    cdef object runs
+    cdef object run_bounds(self)
 
 
 cdef inline int find(int *parent, int node) noexcept nogil:
@@ -44,3 +46,4 @@ cdef inline int check_rows(const double[:, ::1] array, Py_ssize_t rows, str name
 
 
 cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, str name)
+cdef tuple find_distinct(const double[:, ::1] x)

@@ -3,7 +3,11 @@
 import numpy as np
 
 from libc.limits cimport INT_MAX
-from libc.string cimport memcmp, memcpy
+from libc.stdint cimport uint64_t
+
+
+cdef extern from "rows.h" nogil:
+    void pk_row_add(double *out, double factor, const double *row, Py_ssize_t d)
 
 
 cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, str name):
@@ -38,6 +42,12 @@ cdef class Graph:
 
     def __reduce__(self):
         return Graph, (*self.ends(), self.n)
+
+    cdef object run_bounds(self):
+        """Where each run of edges with one head begins, and where the last one ends."""
+        if self.runs is None:
+            self.runs = np.flatnonzero(np.diff(self.heads, prepend=-1, append=-1)).astype(np.intc)
+        return self.runs
 
     def ends(self):
         """Copies of the heads and the tails."""
@@ -146,32 +156,38 @@ def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None, c
     cdef int[::1] label = checked_indices(labels, values.shape[0], count, "labels")
     result = np.zeros((count, values.shape[1]))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, k
+    cdef Py_ssize_t i, d = values.shape[1]
     with nogil:
-        for i in range(values.shape[0]):
+        for i in range(values.shape[0] if d else 0):
             weight = 1.0 if weights is None else weights[i]
-            for k in range(values.shape[1]):
-                out[label[i], k] += weight * values[i, k]
+            if d == 2:
+                pk_row_add(&out[label[i], 0], weight, &values[i, 0], 2)
+            else:
+                pk_row_add(&out[label[i], 0], weight, &values[i, 0], d)
     return result
 
 
 def distinct_rows(const double[:, ::1] x not None):
     """Where each distinct row first occurs, and each row's place among those. Rows are compared by bits."""
+    return find_distinct(x)
+
+
+cdef tuple find_distinct(const double[:, ::1] x):
     cdef Py_ssize_t i, k, slot, found = 0, n = x.shape[0], d = x.shape[1]
+    if d == 0 or n >= INT_MAX:
+        raise ValueError("x must have a column, and fewer than 2**31 - 1 rows")
     cdef Py_ssize_t mask = (1 << (2 * int(n)).bit_length()) - 1
-    cdef Py_ssize_t[::1] table = np.zeros(mask + 1, np.intp)
-    cdef Py_ssize_t[::1] first = np.zeros(n, np.intp), label = np.zeros(n, np.intp)
-    cdef unsigned long long key, bits
-    if d == 0:
-        raise ValueError("x must have a column")
+    cdef int[::1] table = np.zeros(mask + 1, np.intc), first = np.empty(n, np.intc), label = np.empty(n, np.intc)
+    cdef const uint64_t *rows = <const uint64_t *>&x[0, 0] if n else NULL
+    cdef const uint64_t *row
+    cdef uint64_t key
     with nogil:
         for i in range(n):
-            key = 0
+            row, key = rows + i * d, 0
             for k in range(d):
-                memcpy(&bits, &x[i, k], sizeof(double))
-                key = (key ^ bits ^ (bits >> 32)) * 0x9E3779B97F4A7C15ULL
-            slot = (key ^ (key >> 32)) & mask
-            while table[slot] and memcmp(&x[first[table[slot] - 1], 0], &x[i, 0], d * sizeof(double)):
+                key = (key ^ row[k] ^ row[k] >> 32) * 0x9E3779B97F4A7C15ULL
+            slot = (key ^ key >> 32) & mask
+            while table[slot] and differ(rows + first[table[slot] - 1] * d, row, d):
                 slot = (slot + 1) & mask
             if not table[slot]:
                 first[found] = i
@@ -179,6 +195,14 @@ def distinct_rows(const double[:, ::1] x not None):
                 table[slot] = found
             label[i] = table[slot] - 1
     return np.asarray(first)[:found], np.asarray(label)
+
+
+cdef inline bint differ(const uint64_t *a, const uint64_t *b, Py_ssize_t d) noexcept nogil:
+    cdef uint64_t bits = 0
+    cdef Py_ssize_t k
+    for k in range(d):
+        bits |= a[k] ^ b[k]
+    return bits != 0
 
 
 def extrapolate(const double[:, ::1] old not None, const double[:, ::1] new not None, double reach):

@@ -5,6 +5,7 @@ from numpy.typing import NDArray
 from proxkit_cy.edges import Graph
 
 class Sweeper: ...
+class Clusters(Sweeper): ...
 
 class Ascent(Sweeper):
     def __init__(
@@ -26,7 +27,7 @@ def recover(
     l1: bool,
     mass: NDArray[Any],
     labels: NDArray[Any],
-    demand: NDArray[Any],
+    gradient: NDArray[Any],
     flow: NDArray[Any],
     budget: float,
     care: float,

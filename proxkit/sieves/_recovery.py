@@ -47,7 +47,7 @@ def recover(
     if net is not None and isinstance(space, Contraction) and net.graph.m >= net.graph.n:
         residual, cut, exhausted = flows.recover(
             *(net.graph, net.weights, problem.lam, net.peak, net.mass, space.labels),
-            *(as_rows(-gradient), as_rows(dual), budget, 0.4**effort, _SWEEPS << min(effort, 4)),
+            *(as_rows(gradient), as_rows(dual), budget, 0.4**effort, _SWEEPS << min(effort, 4)),
         )
         if residual <= budget or not exhausted:
             return Recovery(dual, residual <= budget, cut)
