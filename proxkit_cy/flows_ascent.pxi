@@ -1,5 +1,11 @@
 # Sweeps over a whole graph, as a solver.
 
+from math import gcd
+
+# Up to this many entries of flow, the order of the edges costs no cache misses.
+cdef Py_ssize_t IN_CACHE = 100_000
+
+
 cdef class Ascent(Sweeper):
     """Solves ``min sum(mass |x - centre|^2) / 2 + lam * sum(weights |x_head - x_tail|)`` through its dual.
 
@@ -15,7 +21,9 @@ cdef class Ascent(Sweeper):
         check_sizes(graph, weights.shape[0], mass.shape[0], self.centre, z)
         cdef double[:, ::1] x = np.asarray(self.centre) * np.asarray(mass)[:, None]
         cdef int[::1] nodes = np.arange(graph.n, dtype=np.intc)
-        cdef Py_ssize_t i, k, d = x.shape[1]
+        cdef Py_ssize_t i, k, e = 0, d = x.shape[1], stride = 1 if graph.m * d > IN_CACHE else graph.m * 8 // 21 + 1
+        while gcd(stride, graph.m) > 1:
+            stride += 1
         cdef pk_network net = network(graph, weights, lam)
         cdef pk_part *part = &self.part
         self.reserve(graph.n, graph.m, d, l1, False)
@@ -25,8 +33,10 @@ cdef class Ascent(Sweeper):
             for i in range(graph.n):
                 for k in range(d):
                     x[i, k] /= mass[i]
+            # A cluster has many edges. Taking edges from all over in turn keeps a step from waiting for the last.
             for i in range(graph.m):
-                part.origin[i], part.ends[2 * i], part.ends[2 * i + 1] = i, net.heads[i], net.tails[i]
+                part.origin[i], part.ends[2 * i], part.ends[2 * i + 1] = e, net.heads[e], net.tails[e]
+                e = (e + stride) % graph.m
             self.load(net, &nodes[0], &mass[0], &x[0, 0], &z[0, 0])
 
     def run(self, Py_ssize_t limit, double tol):
@@ -52,7 +62,8 @@ cdef class Ascent(Sweeper):
         cdef pk_part *part = &self.part
         cdef const double *x = <const double *>part.x
         cdef const double *flow = <const double *>part.flow
-        cdef double objective = 0, gap = 0, length, along, step
+        cdef double objective = 0, gap = 0, length
+        cdef double *step = part.scratch
         cdef Py_ssize_t i, e, k, d = part.d, width = part.width
         cdef const double *head
         cdef const double *tail
@@ -65,14 +76,14 @@ cdef class Ascent(Sweeper):
             head = self.piece_x + self.piece[part.ends[2 * e]] * d
             tail = self.piece_x + self.piece[part.ends[2 * e + 1]] * d
             if head != tail:
-                length = along = 0
-                for k in range(d):
-                    step = head[k] - tail[k]
-                    length = max(length, fabs(step)) if part.l1 else length + step * step
-                    along += step * flow[e * width + k]
-                length = (<const double *>part.capacity)[e] * (length if part.l1 else sqrt(length))
+                pk_row_copy(step, head, d)
+                pk_row_add(step, -1, tail, d)
+                length = 0 if part.l1 else sqrt(pk_row_squares(step, d))
+                for k in range(d if part.l1 else 0):
+                    length = max(length, fabs(step[k]))
+                length *= (<const double *>part.capacity)[e]
                 objective += length
-                gap += length - along
+                gap += length - pk_row_dot(step, flow + e * width, d)
         return not gap > tol * objective
 
 

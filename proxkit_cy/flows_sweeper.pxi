@@ -26,6 +26,8 @@ cdef extern from "sweep.h" nogil:
     double pk_sweep_double(const pk_part *part, double momentum)
     double pk_sweep_float(const pk_part *part, float momentum)
     void pk_row_add(double *out, double factor, const double *row, Py_ssize_t d)
+    void pk_row_copy(double *out, const double *row, Py_ssize_t d)
+    double pk_row_dot(const double *a, const double *b, Py_ssize_t d)
     double pk_row_squares(const double *row, Py_ssize_t d)
     void prefetch "__builtin_prefetch"(const void *address)
 

@@ -23,15 +23,21 @@ typedef float pk_float_oct __attribute__((vector_size(32), aligned(4), may_alias
     }
 #define PK_ANY(d, function, ...) function(d, __VA_ARGS__)
 
-PK_INLINE double pk_row_squares(const double *row, ptrdiff_t d) {
+/* The sum of a vector's entries. These are macros because a wide argument would tie a function to one ABI. */
+#define pk_quad_sum(v) ({ const pk_pair half = (pk_pair){v[0], v[1]} + (pk_pair){v[2], v[3]}; half[0] + half[1]; })
+#define pk_float_sum(v) ({ pk_float_quad q = v; q += (pk_float_quad){q[2], q[3], q[2], q[3]}; q[0] + q[1]; })
+
+PK_INLINE double pk_row_dot(const double *a, const double *b, ptrdiff_t d) {
     pk_quad quads = {0};
     pk_pair pairs = {0};
     ptrdiff_t k = 0;
-    for (; k + 4 <= d; k += 4) quads += *(const pk_quad *)(row + k) * *(const pk_quad *)(row + k);
+    for (; k + 4 <= d; k += 4) quads += *(const pk_quad *)(a + k) * *(const pk_quad *)(b + k);
     if (d >= 4) pairs = (pk_pair){quads[0], quads[1]} + (pk_pair){quads[2], quads[3]};
-    if (d & 2) pairs += *(const pk_pair *)(row + k) * *(const pk_pair *)(row + k);
-    return pairs[0] + pairs[1] + (d & 1 ? row[d - 1] * row[d - 1] : -0.0);
+    if (d & 2) pairs += *(const pk_pair *)(a + k) * *(const pk_pair *)(b + k);
+    return pairs[0] + pairs[1] + (d & 1 ? a[d - 1] * b[d - 1] : -0.0);
 }
+
+PK_INLINE double pk_row_squares(const double *row, ptrdiff_t d) { return pk_row_dot(row, row, d); }
 
 /* out += factor * row */
 PK_INLINE void pk_row_add(double *out, double factor, const double *row, ptrdiff_t d) {

@@ -146,14 +146,37 @@ static inline void pk_sweep_l1(const pk_part *part, double momentum) {
         }                                                                                          \
     }
 
-#define PK_SUM4(s, k) ((s[k] + s[k + 2]) + (s[k + 1] + s[k + 3]))
+/* For rows of at most three quads where most edges are full, as between clusters: no branch, and one write. */
+PK_INLINE void pk_sweep_full(const pk_part *part, double momentum, const ptrdiff_t count) {
+    const int *ends = part->ends;
+    const pk_quad *flow = part->flow;
+    pk_quad *next = part->other, *x = part->x, ahead[3], moved[3];
+    const double *mobility = part->mobility, *steps = part->step, *capacities = part->capacity;
+    for (ptrdiff_t e = 0, m = part->m; e < m; e++, flow += count, next += count) {
+        const ptrdiff_t i = ends[2 * e], j = ends[2 * e + 1];
+        pk_quad *head = x + i * count, *tail = x + j * count, s = {0};
+        const double down = mobility[i], up = mobility[j], step = steps[e];
+        for (ptrdiff_t k = 0; k < count; k++) {
+            ahead[k] = flow[k] + momentum * (flow[k] - next[k]);
+            moved[k] = ahead[k] + step * (head[k] - tail[k]);
+            s = k ? s + moved[k] * moved[k] : moved[k] * moved[k];
+        }
+        const double ratio = capacities[e] / sqrt(pk_quad_sum(s)), scale = ratio < 1 ? ratio : 1;
+        for (ptrdiff_t k = 0; k < count; k++) {
+            const pk_quad change = scale * moved[k] - ahead[k];
+            next[k] = scale * moved[k], head[k] -= down * change, tail[k] += up * change;
+        }
+    }
+}
+
+#define PK_HALF(s, k) ((pk_float_quad){s[k], s[k + 1], s[k + 2], s[k + 3]})
 PK_DEFINE_SWEEP(pk_sweep_1, double, double, sqrt, s)
 PK_DEFINE_SWEEP(pk_sweep_2, double, pk_pair, sqrt, s[0] + s[1])
-PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, PK_SUM4(s, 0))
+PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, pk_quad_sum(s))
 PK_DEFINE_SWEEP(pk_sweep_1f, float, float, sqrtf, s)
 PK_DEFINE_SWEEP(pk_sweep_2f, float, pk_float_pair, sqrtf, s[0] + s[1])
-PK_DEFINE_SWEEP(pk_sweep_4f, float, pk_float_quad, sqrtf, PK_SUM4(s, 0))
-PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, PK_SUM4(s, 0) + PK_SUM4(s, 4))
+PK_DEFINE_SWEEP(pk_sweep_4f, float, pk_float_quad, sqrtf, pk_float_sum(s))
+PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, pk_float_sum(PK_HALF(s, 0) + PK_HALF(s, 4)))
 
 #define PK_EXTRAPOLATE(real)                                                                       \
     real *restrict x = part->x, *restrict last_x = part->last_x;                                   \
@@ -170,9 +193,9 @@ PK_VECTORIZED static double pk_sweep_double(const pk_part *part, double momentum
     if (width == 1) pk_sweep_1(part, momentum, 1);
     else if (part->l1) pk_sweep_l1(part, momentum);
     else if (width == 2) pk_sweep_2(part, momentum, 1);
-    else if (width == 4) pk_sweep_4(part, momentum, 1);
-    else if (width == 8) pk_sweep_4(part, momentum, 2);
-    else if (width == 12) pk_sweep_4(part, momentum, 3);
+    else if (width == 4) pk_sweep_full(part, momentum, 1);
+    else if (width == 8) pk_sweep_full(part, momentum, 2);
+    else if (width == 12) pk_sweep_full(part, momentum, 3);
     else pk_sweep_4(part, momentum, width / 4);
     const double *x = part->x;
     double energy = 0.0;

@@ -21,7 +21,7 @@ from proxkit.smooth import SquaredDistance
 # Rounds that free nothing before the whole problem goes to the solver.
 _PATIENCE = 6
 # The shares of the tolerance that go to the reduced problem and to dual recovery.
-_REDUCED, _RECOVERY = 0.03, 0.95
+_REDUCED, _RECOVERY = 0.1, 0.89
 _ROUNDING = 1e-14
 
 
