@@ -27,7 +27,7 @@ PK_INLINE void pk_drain_rows(const ptrdiff_t d, const pk_network net, int l1, do
 }
 
 /* Bring each flow within lam * weights, and subtract B' flow from x. */
-PK_VECTORIZED static void pk_drain(const pk_network net, ptrdiff_t d, int l1, double *flow, double *x) {
+PK_AVX2 static void pk_drain(const pk_network net, ptrdiff_t d, int l1, double *flow, double *x) {
     if (l1) pk_drain_rows(d, net, 1, flow, x);
     else PK_BY_LENGTH(d, pk_drain_rows, net, 0, flow, x);
 }
@@ -60,7 +60,7 @@ PK_INLINE void pk_measure_rows(const ptrdiff_t d, const pk_network net, const in
 
 /* Add B' flow to pull. The sums are the penalty at x = centroids[labels], its excess over <flow, Bx>, and the
    number of infeasible edges. */
-PK_VECTORIZED static void pk_measure(const pk_network net, ptrdiff_t d, const int *labels, const double *centroids,
+PK_AVX2 static void pk_measure(const pk_network net, ptrdiff_t d, const int *labels, const double *centroids,
                                      const double *flow, double *pull, double *sums) {
     PK_BY_LENGTH(d, pk_measure_rows, net, labels, centroids, flow, pull, sums);
 }
@@ -83,7 +83,7 @@ PK_INLINE void pk_centre_rows(const ptrdiff_t d, ptrdiff_t n, const double *mass
 
 /* Divide x by the masses, remove each cluster's mean, and add up each cluster's sum(mass |x|^2) / 2. totals is
    zeros, d + 1 for each of count clusters. */
-PK_VECTORIZED static void pk_centre(ptrdiff_t n, ptrdiff_t d, const double *mass, const int *labels,
+PK_AVX2 static void pk_centre(ptrdiff_t n, ptrdiff_t d, const double *mass, const int *labels,
                                     ptrdiff_t count, double *x, double *totals, double *energy) {
     if (d == 2) pk_centre_rows(2, n, mass, labels, count, x, totals, energy);
     else pk_centre_rows(d, n, mass, labels, count, x, totals, energy);

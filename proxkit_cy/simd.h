@@ -8,18 +8,15 @@
 /* Put before a static function: it is compiled once per instruction set and the loader picks one. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__) && __GNUC__ >= 12
 #define PK_VECTORIZED __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default"), unused))
-#elif defined(__GNUC__)
-#define PK_VECTORIZED __attribute__((unused))
+/* The same for code that has no use for vectors beyond 32 bytes. */
+#define PK_AVX2 __attribute__((target_clones("arch=x86-64-v3", "default"), unused))
 #else
-#define PK_VECTORIZED
+#define PK_VECTORIZED __attribute__((unused))
+#define PK_AVX2 PK_VECTORIZED
 #endif
 
 /* For a scalar function that such a loop calls: left as a call, it would stop the loop from vectorizing. */
-#if defined(__GNUC__)
 #define PK_INLINE static inline __attribute__((always_inline))
-#else
-#define PK_INLINE static inline
-#endif
 
 PK_VECTORIZED static double pk_dot(const double *a, const double *b, ptrdiff_t n) {
     double sum = 0.0;

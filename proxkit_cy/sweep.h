@@ -57,7 +57,7 @@ PK_INLINE void pk_load_rows(const ptrdiff_t d, const int single, const pk_part p
 }
 
 /* Takes the nodes' rows of x, and the flows of the edges whose origin and ends, in order, are already set. */
-PK_VECTORIZED static void pk_load(const pk_part part, const pk_network net, const int *nodes, const double *mass,
+PK_AVX2 static void pk_load(const pk_part part, const pk_network net, const int *nodes, const double *mass,
                                   const double *x, const double *flow) {
     for (ptrdiff_t t = 0; t < (part.m & ~63); t += 64)
         for (int i = 0; i < 8; i++)
@@ -79,7 +79,7 @@ PK_INLINE void pk_store_rows(const ptrdiff_t d, const int single, const pk_part 
 }
 
 /* Writes the flows back to their rows in the whole graph. */
-PK_VECTORIZED static void pk_store(const pk_part part, double *flow) {
+PK_AVX2 static void pk_store(const pk_part part, double *flow) {
     if (part.single) PK_BY_LENGTH(part.d, pk_store_rows, 1, part, flow)
     else pk_store_rows(part.d, 0, part, flow);
 }
@@ -170,6 +170,31 @@ PK_INLINE void pk_sweep_full(const pk_part *part, double momentum, const ptrdiff
 }
 
 #define PK_HALF(s, k) ((pk_float_quad){s[k], s[k + 1], s[k + 2], s[k + 3]})
+
+/* Twelve floats, as one long vector and one short one. */
+PK_INLINE void pk_sweep_12f(const pk_part *part, float momentum) {
+    const int *ends = part->ends;
+    const float *flow = part->flow, *capacities = part->capacity, step = PK_DAMPING / 2;
+    float *next = part->other, *x = part->x;
+#define PK_A(row) (*(pk_float_oct *)(row))
+#define PK_B(row) (*(pk_float_quad *)(row + 8))
+    for (ptrdiff_t e = 0, m = part->m; e < m; e++, flow += 12, next += 12) {
+        float *head = x + ends[2 * e] * 12L, *tail = x + ends[2 * e + 1] * 12L;
+        __builtin_prefetch(flow + 240), __builtin_prefetch(next + 240);
+        pk_float_oct ha = PK_A(head), ta = PK_A(tail), ca = step * (ha - ta), fa = PK_A(flow);
+        pk_float_quad hb = PK_B(head), tb = PK_B(tail), cb = step * (hb - tb), fb = PK_B(flow);
+        fa += momentum * (fa - PK_A(next)) + ca, fb += momentum * (fb - PK_B(next)) + cb;
+        const pk_float_oct s = fa * fa;
+        const float squares = pk_float_sum(fb * fb + PK_HALF(s, 0) + PK_HALF(s, 4)), capacity = capacities[e];
+        if (squares > capacity * capacity) {
+            const float scale = capacity / sqrtf(squares);
+            ca += (scale - 1) * fa, cb += (scale - 1) * fb, fa *= scale, fb *= scale;
+        }
+        PK_A(head) = ha - ca, PK_B(head) = hb - cb, PK_A(tail) = ta + ca, PK_B(tail) = tb + cb;
+        PK_A(next) = fa, PK_B(next) = fb;
+    }
+}
+
 PK_DEFINE_SWEEP(pk_sweep_1, double, double, sqrt, s)
 PK_DEFINE_SWEEP(pk_sweep_2, double, pk_pair, sqrt, s[0] + s[1])
 PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, pk_quad_sum(s))
@@ -187,7 +212,7 @@ PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, pk_float_sum(PK_HALF(s,
 
 /* Extrapolate, then take a projected step on each edge in turn, keeping x = start - B' flow / mass.
    Returns sum(mass |x|^2) / 2, which the ascent lowers. */
-PK_VECTORIZED static double pk_sweep_double(const pk_part *part, double momentum) {
+PK_AVX2 static double pk_sweep_double(const pk_part *part, double momentum) {
     const ptrdiff_t width = part->width, size = part->n * width;
     { PK_EXTRAPOLATE(double) }
     if (width == 1) pk_sweep_1(part, momentum, 1);
@@ -210,14 +235,14 @@ PK_VECTORIZED static double pk_sweep_double(const pk_part *part, double momentum
 }
 
 /* The same in floats, which halve the traffic to memory. */
-PK_VECTORIZED static double pk_sweep_float(const pk_part *part, float momentum) {
+PK_AVX2 static double pk_sweep_float(const pk_part *part, float momentum) {
     const ptrdiff_t width = part->width, size = part->n * width;
     { PK_EXTRAPOLATE(float) }
     if (width == 1) pk_sweep_1f(part, momentum, 1);
     else if (width == 2) pk_sweep_2f(part, momentum, 1);
     else if (width == 4) pk_sweep_4f(part, momentum, 1);
     else if (width == 8) pk_sweep_8f(part, momentum, 1);
-    else if (width == 12) pk_sweep_4f(part, momentum, 3);
+    else if (width == 12) pk_sweep_12f(part, momentum);
     else pk_sweep_8f(part, momentum, width / 8);
     const float *x = part->x;
     float energy = 0.0f;

@@ -70,7 +70,7 @@ def solve_path(
                 saved.save(index, result)
         assert result._state is not None
         if result.status != "diverged":
-            state = replace(result._state, dual=result.dual, certificate=None, size=None)
+            state = replace(result._state, dual=result.dual, certificate=None, size=None, _spare_dual=False)
         recent = [*recent[-1:], result] if result.converged else []
         result._state = None
         results[index] = store.keep(result)
@@ -95,4 +95,4 @@ def _extrapolated(problem: Problem, state: State, recent: list[Result]) -> State
         extrapolate(as_rows(old), as_rows(new), reach).reshape(new.shape)
         for old, new in ((before.x, last.x), (before.dual, last.dual))
     )
-    return replace(state, x=x, dual=dual)
+    return replace(state, x=x, dual=dual, _spare_dual=True)

@@ -103,7 +103,7 @@ def first_state(problem: Problem, x0: Any) -> State:
         return State(x)
     last = x0._state
     # The caller may have changed the result's arrays, and the solver's memory describes the old ones.
-    return State(x, np.array(x0.dual), step=None if last is None else last.step)
+    return State(x, np.array(x0.dual), step=None if last is None else last.step, memory={"lam": x0.lam})
 
 
 def describe_failure(result: Result, tol: float) -> str:

@@ -3,6 +3,7 @@
 import math
 import threading
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,10 @@ from proxkit_cy.quadratic import SmallSolver
 _GRAM_DIMENSION, _GRAM_IN_CACHE = 100, 1500
 # Atoms of each sign that a round adds.
 _WANTED = 24
+
+
+def _is_built_in(part: object, package: ModuleType) -> bool:
+    return getattr(package, type(part).__name__, None) is type(part)
 
 
 class CompiledBlocks:
@@ -51,7 +56,7 @@ class CompiledBlocks:
         penalty = job.penalty
         if not (penalty.symmetric and penalty.sparsifying and hasattr(penalty, "_kernel")):
             return None
-        if job.sieve != "auto" and type(job.sieve).__name__ not in sieves.__all__:
+        if job.sieve != "auto" and not _is_built_in(job.sieve, sieves):
             return None
         blocks = cls(job, n_jobs)
         has_outliers = job.n_main < job.atoms.shape[0]
@@ -61,9 +66,7 @@ class CompiledBlocks:
 
     @property
     def _exact(self) -> bool:
-        return self._l1 is not None and (
-            self.job.solver is None or isinstance(self.job.solver, solvers.ActiveSet)
-        )
+        return self._l1 is not None and (self.job.solver is None or type(self.job.solver) is solvers.ActiveSet)
 
     @property
     def method(self) -> str:
@@ -83,7 +86,7 @@ class CompiledBlocks:
             return small_solvers.Pursuit(penalty._kernel, self._weight, self._step)
         solver = solver or (solvers.FISTA() if penalty.convex else solvers.PGD())
         # A subclass may iterate differently from the compiled twin that it inherits.
-        if not hasattr(solver, "_small") or type(solver).__name__ not in solvers.__all__:
+        if not hasattr(solver, "_small") or not _is_built_in(solver, solvers):
             return None
         return solver._small(penalty, penalty._kernel, self._weight, self._step)
 

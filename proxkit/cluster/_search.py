@@ -20,6 +20,8 @@ _RATIO, _MOST = 1.3, 150
 _STRIDE = 5
 # Merges closer together than this share of lam count as one.
 _RESOLUTION = 1e-6
+# A collapse is a fall by this many clusters, nine tenths of which this many bisections in a row left together.
+_COLLAPSE, _UNDIVIDED = 10, 4
 
 
 def lam_grid(X: Array, edges: Array, weights: Array) -> Array:
@@ -73,12 +75,18 @@ class PathSearch:
     def nearest(self, wanted: int, **shown: Any) -> Result:
         """A point with ``wanted`` clusters, by bisection, or else one with the nearest number."""
         path, counts = self.climb(wanted, **shown), self.counts
+        falls: list[int] = []
         while wanted not in counts and counts[0] > wanted > counts[-1]:
             after = next(index for index, count in enumerate(counts) if count < wanted)
             low, high = path[after - 1].lam, path[after].lam
-            if high - low <= _RESOLUTION * high or (low == 0 and high < 1e-12 * path[-1].lam):
+            falls.append(fall := counts[after - 1] - counts[after])
+            # Just before a collapse, solves are slow and the clusters lie closer than a gap of tol can tell.
+            collapse = len(falls) > _UNDIVIDED and fall >= max(_COLLAPSE, 0.9 * falls[-1 - _UNDIVIDED])
+            resolution = max(math.sqrt(self._options["tol"]) if collapse else 0.0, _RESOLUTION)
+            if high - low <= resolution * high or (low == 0 and high < 1e-12 * path[-1].lam):
                 break
-            lam = math.sqrt(low) * math.sqrt(high) or high / 4
+            share = min(max((counts[after - 1] - wanted) / fall, 0.25), 0.75)
+            lam = low ** (1 - share) * high**share or high / 4
             self._insert(after, solve_path(self._problem, [lam], x0=path[after - 1], **self._options)[0])
         return self._middle(min(counts, key=lambda count: (abs(count - wanted), count)))
 

@@ -208,7 +208,8 @@ def _relative_residual(problem: Problem, residual: float, steepness: float, obje
 
 def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None) -> Certificate:
     value, gradient = problem.smooth.value_and_gradient(x)
-    scale, size = max(problem._gradient_scale(), norm(gradient)), norm(x)
+    steepness, size = norm(gradient), norm(x)
+    scale = max(problem._gradient_scale(), steepness)
     if not math.isfinite(value + scale + size):
         return Certificate(math.nan, None, math.inf, math.inf, dual, gradient)
 
@@ -223,7 +224,8 @@ def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None)
     if magnitude < _NEARLY_ZERO * scale * size:
         magnitude = max(magnitude, _NEARLY_ZERO * min(scale * size, _typical_penalty(problem, size)))
     # Where f is constant, the rows of B' z balance one another, and only z itself gives a scale.
-    steepness = norm(gradient) if scale or problem.operator is None else problem.operator.norm * norm(dual)
+    if not scale and problem.operator is not None:
+        steepness = problem.operator.norm * norm(dual)
     imbalance = _relative_residual(problem, norm(gradient + pull), steepness, value + abs(penalty))
     kkt = max(imbalance, ratio(max(slack, 0.0), magnitude), distance)
     gap = problem.smooth.conjugate_gap(x, -pull) if exact else None

@@ -51,6 +51,8 @@ class State:
     max_iter: int = sys.maxsize
     # The smooth term at x, where the solver has just computed it there.
     _evaluation: Evaluation | None = None
+    # On a start: nobody else holds the dual, so it may be overwritten.
+    _spare_dual: bool = False
 
 
 class Solver(ABC):

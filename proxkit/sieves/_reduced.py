@@ -80,19 +80,17 @@ class Reduced:
         """The full variable."""
         return u if self._problem is self._full else self.space.basis.apply(u)
 
-    def lift_dual(self, small: Array | None, dual: Array, fused: Array | None = None) -> Array:
-        """``dual`` with the kept rows taken from the reduced dual ``small``.
+    def lift_dual(self, small: Array | None, dual: Array, fused: Array | None = None) -> None:
+        """Overwrite the kept rows of ``dual`` from the reduced dual ``small``.
 
         The reduced rows ``fused`` have many valid splits into kept rows, and stay near the one in ``dual``.
         """
-        lifted = np.array(dual, order="C")
         if len(self.keep) and small is not None:
             share = by_row(self._share, dual)
             rows = share * small.take(self._row, axis=0)
             if fused is not None and (loose := np.flatnonzero(fused[self._row])).size:
                 rows[loose] += dual[self.keep[loose]] - share[loose] * self._gather(dual)[self._row[loose]]
-            lifted[self.keep] = rows
-        return lifted
+            dual[self.keep] = rows
 
     def widen(self, fused: Array) -> "Reduced":
         """The reduction that also holds the reduced rows ``fused`` at zero."""

@@ -13,6 +13,7 @@ from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
 from proxkit.linops._graph import incidence
 from proxkit.linops._network import distance_form, network
+from proxkit.linops._reduction import Contraction
 from proxkit.prox import RowL2
 from proxkit.sieves._recovery import recover
 from proxkit.sieves._reduced import Reduced, zero_rows
@@ -39,6 +40,7 @@ def zero_set_rounds(
         return
     x, memory = start.x, start.memory
     dual = np.zeros(problem.dual_shape) if start.dual is None else start.dual
+    spare = start.dual is None or start._spare_dual
     part = _first_reduction(problem, start)
     best, accuracy, idle, effort = math.inf, tol, 0, 0
     while True:
@@ -51,13 +53,12 @@ def zero_set_rounds(
         falling = objective < best - max(0.01 * tol, 1e-14) * abs(objective)
         best = min(best, objective)
 
-        tried, found = part, None
-        if enhanced and wide is not part:
-            guess = part.lift_dual(small.dual, dual, fused)
-            tried, found = wide, recover(problem, wide, x, gradient, guess, budget, effort)
-        if found is None or not (found.settled or falling):
-            guess = part.lift_dual(small.dual, dual if found is None else found.dual)
-            tried, found = part, recover(problem, part, x, gradient, guess, budget, effort)
+        dual, spare = dual if spare else np.array(dual, order="C"), False
+        for tried in [wide, part] if enhanced and wide is not part else [part]:
+            part.lift_dual(small.dual, dual, None if tried is part else fused)
+            found = recover(problem, tried, x, gradient, dual, budget, effort)
+            if found.settled or falling:
+                break
         certificate = certify(problem, x, found.dual)
         dual, memory = found.dual, {**small.memory, "zero_set": (problem._cache, wide)}
         yield State(x, dual, size=part.space.size, memory=memory, certificate=certificate)
@@ -82,7 +83,10 @@ def _first_reduction(problem: Problem, start: State) -> Reduced:
     if problem.lam == 0:
         return Reduced(problem, np.zeros(problem.dual_shape[0], bool))
     owner, part = start.memory.get("zero_set", (None, None))
-    return part if owner is problem._cache else Reduced(problem, zero_rows(problem, start))
+    if owner is problem._cache:
+        return part
+    # A dual tells zeros only at its own lam: under a larger one, every row would seem to have room.
+    return Reduced(problem, zero_rows(problem.with_lam(start.memory.get("lam") or problem.lam), start))
 
 
 def _solve(reduced: Problem, start: State, solve: InnerSolve, tol: float) -> State:
@@ -100,6 +104,8 @@ def _fuse(part: Reduced, reduced: Problem, small: State, tol: float) -> tuple[Re
     if reduced.lam == 0 or not (fused := zero_rows(reduced, small)).any():
         return part, x, None
     wide = part.widen(fused)
+    if isinstance(part.space, Contraction) and not reduced.apply(small.x)[fused].any():
+        return wide, x, fused
     exact = wide.space.basis.apply(wide.space.coordinates(x))
     before, after = reduced.objective(small.x), reduced.objective(part.space.coordinates(exact))
     # An inexact solution can show a zero that is none.

@@ -6,10 +6,12 @@ import numpy as np
 
 from proxkit.core import Problem, Solver, State
 from proxkit.linops._network import network
+from proxkit_cy.edges import distinct_rows
 from proxkit_cy.flows import Ascent
 
 # About this many edge updates go by between two states, so that limits and callbacks get their turn.
 _WORK = 20_000_000
+_WIDE = 32
 
 
 class EdgeAscent(Solver):
@@ -37,14 +39,19 @@ class EdgeAscent(Solver):
         flow = np.zeros(problem.dual_shape) if start.dual is None else start.dual
         # Differences ignore a common offset, and the restart test is sharper without one.
         offset = net.centre.mean(axis=0)
-        ascent = Ascent(
-            *(net.graph, net.weights, problem.lam, net.peak, net.mass),
-            *(net.centre - offset, flow.reshape(net.graph.m, -1)),
-        )
+        centre, flow, basis = net.centre - offset, flow.reshape(net.graph.m, -1), None
+        if not net.peak and centre.shape[1] >= max(2 * len(centre), _WIDE):
+            # The l2 norm ignores a rotation, and the solution lies in the span of the few centres.
+            basis = np.linalg.qr(centre.T)[0]
+            centre, flow = centre @ basis, flow @ basis
+        ascent = Ascent(net.graph, net.weights, problem.lam, net.peak, net.mass, centre, flow)
         sweeps = min(max(_WORK // flow.size, 20), 1000)
         left = start.max_iter
         while left > 0:
             count, x, flow = ascent.run(min(sweeps, left), 0.9 * tol)
             left -= count
+            if basis is not None:
+                first, labels = distinct_rows(x)  # a product could round equal rows differently
+                x, flow = (x[first] @ basis.T)[labels], flow @ basis.T
             x = (x + offset).reshape(problem.shape)
             yield State(x, flow.reshape(problem.dual_shape), problem.apply(x), n_iter=count)
