@@ -200,7 +200,8 @@ cdef class Coder:
                 tasks[i].least_objective = tasks[i].least_error = INFINITY
             with nogil:
                 for i in range(count if start is not None else 0):
-                    self.begin(&tasks[i], start.solve(i, own[i], self.tol))
+                    j = start.tour[i]
+                    self.begin(&tasks[j], start.solve(j, own[j], self.tol))
                 if explicit:
                     self.sieve(live, count)
                 else:

@@ -1,16 +1,33 @@
-/* Vectorized passes of the dual Newton method. */
+/* Vectorized passes of the dual Newton method. The rows of every matrix are whole vectors. */
+#include <math.h>
+
 #include "l1.h"
 
+#define PK_LANES 8
+typedef double pk_lanes __attribute__((vector_size(8 * PK_LANES), aligned(8), may_alias));
+#define PK_AT(address) (*(pk_lanes *)(address))
+
+/* out = sum_k factors[k] a[rows[k]], for rows of n entries. Without `rows`, they are taken in order. */
+PK_INLINE void pk_combine(const double *a, ptrdiff_t n, const int *rows, const double *factors, ptrdiff_t count,
+                          double *out) {
+    ptrdiff_t j = 0;
+    for (; j + 4 * PK_LANES <= n; j += 4 * PK_LANES) {
+        pk_lanes sums[4] = {{0}};
+        for (ptrdiff_t k = 0; k < count; k++)
+            for (int v = 0; v < 4; v++) sums[v] += factors[k] * PK_AT(a + (rows ? rows[k] : k) * n + j + v * PK_LANES);
+        for (int v = 0; v < 4; v++) PK_AT(out + j + v * PK_LANES) = sums[v];
+    }
+    for (; j < n; j += PK_LANES) {
+        pk_lanes sum = {0};
+        for (ptrdiff_t k = 0; k < count; k++) sum += factors[k] * PK_AT(a + (rows ? rows[k] : k) * n + j);
+        PK_AT(out + j) = sum;
+    }
+}
+
 /* out = a' d, for a of q rows and n columns. */
-PK_VECTORIZED static void pk_combine_columns(const double *restrict a, ptrdiff_t n, ptrdiff_t q,
-                                             const double *restrict d, double *restrict out) {
-    ptrdiff_t i = 0;
-    for (ptrdiff_t j = 0; j < n; j++) out[j] = 0.0;
-    for (; i + 4 <= q; i += 4, a += 4 * n)
-        for (ptrdiff_t j = 0; j < n; j++)
-            out[j] += (d[i] * a[j] + d[i + 1] * a[n + j]) + (d[i + 2] * a[2 * n + j] + d[i + 3] * a[3 * n + j]);
-    for (; i < q; i++, a += n)
-        for (ptrdiff_t j = 0; j < n; j++) out[j] += d[i] * a[j];
+PK_VECTORIZED static void pk_combine_columns(const double *a, ptrdiff_t n, ptrdiff_t q, const double *d,
+                                             double *out) {
+    pk_combine(a, n, NULL, d, q, out);
 }
 
 /* The first derivative in t of |soft(z + t dz, w)|^2 / 2, and in bend the second. */
@@ -27,32 +44,49 @@ PK_VECTORIZED static double pk_line_slope(const double *z, const double *dz, ptr
     return first;
 }
 
-/* Adds a' x to the gradient. Atoms that joined or left the support enter or leave the Hessian: its leading
- * r by r block, and its diagonal. */
-PK_VECTORIZED static void pk_accumulate(const double *restrict a, ptrdiff_t n, ptrdiff_t q, ptrdiff_t r,
-                                        const double *restrict x, double *restrict active, double scale,
-                                        double *restrict gradient, double *restrict hessian,
-                                        double *restrict diagonal) {
-    const double *rows[4];
-    double factors[4];
-    int held = 0;
-    for (ptrdiff_t j = 0; j < n; j++, a += q) {
-        double change = ((x[j] != 0) - active[j]) * scale;
-        if (change != 0) {
-            active[j] = x[j] != 0;
-            for (ptrdiff_t i = 0; i < r; i++)
-                for (ptrdiff_t k = 0; k < r; k++) hessian[i * r + k] += change * a[i] * a[k];
-            for (ptrdiff_t i = 0; i < q; i++) diagonal[i] += change * a[i] * a[i];
-        }
-        rows[held] = a, factors[held] = x[j];
-        if ((held += x[j] != 0) == 4) {
-            const double *a0 = rows[0], *a1 = rows[1], *a2 = rows[2], *a3 = rows[3];
-#pragma omp simd
-            for (ptrdiff_t i = 0; i < q; i++)
-                gradient[i] += (factors[0] * a0[i] + factors[1] * a1[i]) + (factors[2] * a2[i] + factors[3] * a3[i]);
-            held = 0;
-        }
+/* Writes a' x to `fit`, for a of n rows and q columns. Atoms that joined or left the support enter or leave the
+ * Hessian: the upper part of its leading r by r block, and its diagonal. `rows` and `factors` have room for n. */
+PK_VECTORIZED static void pk_accumulate(const double *a, ptrdiff_t n, ptrdiff_t q, ptrdiff_t r, const double *x,
+                                        double *active, double scale, double *fit, double *hessian,
+                                        double *diagonal, int *rows, double *factors) {
+    ptrdiff_t count = 0;
+    for (ptrdiff_t j = 0; j < n; j++) rows[count] = j, count += (x[j] != 0) != (active[j] != 0);
+    for (ptrdiff_t k = 0; k < count; k++) {
+        const ptrdiff_t j = rows[k];
+        active[j] = x[j] != 0, factors[k] = x[j] != 0 ? scale : -scale;
+        for (ptrdiff_t i = r; i < q; i += PK_LANES)
+            PK_AT(diagonal + i) += factors[k] * PK_AT(a + j * q + i) * PK_AT(a + j * q + i);
     }
-    while (held--)
-        for (ptrdiff_t i = 0; i < q; i++) gradient[i] += factors[held] * rows[held][i];
+    for (ptrdiff_t i = 0; i < (count ? r : 0); i += PK_LANES)
+        for (ptrdiff_t j = i; j < r; j += PK_LANES) {
+            pk_lanes block[PK_LANES];
+            for (int v = 0; v < PK_LANES; v++) block[v] = PK_AT(hessian + (i + v) * r + j);
+            for (ptrdiff_t k = 0; k < count; k++) {
+                const double *atom = a + rows[k] * q;
+                const pk_lanes scaled = factors[k] * PK_AT(atom + j);
+                for (int v = 0; v < PK_LANES; v++) block[v] += atom[i + v] * scaled;
+            }
+            for (int v = 0; v < PK_LANES; v++) PK_AT(hessian + (i + v) * r + j) = block[v];
+        }
+    count = 0;
+    for (ptrdiff_t j = 0; j < n; j++) rows[count] = j, factors[count] = x[j], count += x[j] != 0;
+    pk_combine(a, q, rows, factors, count, fit);
+}
+
+/* The upper Cholesky factor of hessian + I, and the reciprocals of its diagonal. The identity bounds each pivot,
+ * whatever rounding did to the sums. If first_pivot is positive, the first row has that bound and no identity. */
+PK_VECTORIZED static void pk_factor(const double *hessian, ptrdiff_t r, double first_pivot, double *factor,
+                                    double *reciprocal) {
+    for (ptrdiff_t i = 0; i < r; i++) {
+        const ptrdiff_t start = i / PK_LANES * PK_LANES;
+        double *row = factor + i * r;
+        for (ptrdiff_t j = start; j < r; j += PK_LANES) {
+            pk_lanes rest = PK_AT(hessian + i * r + j);
+            for (ptrdiff_t k = 0; k < i; k++) rest -= factor[k * r + i] * PK_AT(factor + k * r + j);
+            PK_AT(row + j) = rest;
+        }
+        const double least = i == 0 ? first_pivot : 0.0, pivot = row[i] > least ? row[i] : least;
+        reciprocal[i] = 1 / sqrt(least > 0 ? pivot : pivot + 1);
+        for (ptrdiff_t j = start; j < r; j += PK_LANES) PK_AT(row + j) *= reciprocal[i];
+    }
 }

@@ -6,8 +6,8 @@ singular basis. The Hessian is exact on the first, stiff columns, and diagonal o
 """
 
 cimport cython
-from libc.math cimport INFINITY, fabs, sqrt
-from libc.string cimport memcpy, memset
+from libc.math cimport INFINITY, fabs
+from libc.string cimport memset
 
 from proxkit_cy.vector cimport abs_sum, axpy, dot, shrink
 
@@ -19,33 +19,48 @@ cdef extern from "face.h" nogil:
     void pk_backward(const double* r, Py_ssize_t stride, Py_ssize_t k, const double* reciprocal, double* b)
 
 cdef extern from "dual_newton.h" nogil:
+    enum:
+        LANES "PK_LANES"
     void pk_combine_columns(const double* a, Py_ssize_t n, Py_ssize_t q, const double* d, double* out)
     void pk_accumulate(const double* a, Py_ssize_t n, Py_ssize_t q, Py_ssize_t r, const double* x,
-                       double* active, double scale, double* gradient, double* hessian, double* diagonal)
+                       double* active, double scale, double* fit, double* hessian, double* diagonal,
+                       int* rows, double* factors)
+    void pk_factor(const double* hessian, Py_ssize_t r, double first_pivot, double* factor, double* reciprocal)
     double pk_line_slope(const double* z, const double* dz, Py_ssize_t n, double t, double w, double* bend)
 
 cdef enum:
-    SCORES, CHANGE, CODE, ACTIVE                            # vectors with an entry for each atom
+    SCORES, CHANGE, CODE, ACTIVE, ROWS, FACTORS             # vectors with an entry for each atom
 cdef enum:
     DUAL, GRADIENT, DIRECTION, DIAGONAL, RECIPROCAL         # and for each dimension
 
 
+cdef object padded(matrix):
+    """A copy whose rows are whole, aligned vectors."""
+    rows, width = matrix.shape[0], (matrix.shape[1] + LANES - 1) // LANES * LANES
+    memory = np.zeros(rows * width + LANES)
+    copy = memory[-memory.ctypes.data // 8 % LANES:][:rows * width].reshape(rows, width)
+    copy[:, :matrix.shape[1]] = matrix
+    return copy
+
+
 @cython.auto_pickle(False)
 cdef class DualNewton:
-    """An instance serves one thread. spread holds the squared norm of each column of atoms."""
+    """At least the first stiff columns get the exact Hessian. An instance serves one thread."""
 
-    def __init__(self, const double[:, ::1] atoms not None, const double[:, ::1] transposed not None,
-                 const double[:, ::1] targets not None, const double[::1] spread not None, Py_ssize_t stiff,
-                 double weight, double ridge, bint affine):
+    def __init__(self, const double[:, ::1] atoms not None, const double[:, ::1] targets not None,
+                 Py_ssize_t stiff, double weight, double ridge, bint affine):
         cdef Py_ssize_t n = atoms.shape[0], q = atoms.shape[1]
-        if not (n == transposed.shape[1] > 0 and 1 <= stiff <= q and self.n == 0
-                and q == transposed.shape[0] == targets.shape[1] == spread.shape[0]):
+        if not (0 < n < 2**31 and 1 <= stiff <= q == targets.shape[1] and self.n == 0):
             raise ValueError("the shapes do not agree")
-        self.atoms, self.transposed, self.targets, self.spread = atoms, transposed, targets, spread
+        self.atoms, self.targets = padded(np.asarray(atoms)), padded(np.asarray(targets))
+        self.transposed, self.spread = padded(np.transpose(self.atoms)), np.square(self.atoms).sum(axis=0)
         self.weight, self.ridge, self.affine = weight, ridge, affine
-        self.long_vectors, self.short_vectors = np.zeros((4, n)), np.zeros((5, q))
-        self.hessian, self.factor = np.zeros((2, stiff, stiff))
-        self.n, self.q, self.stiff = n, q, stiff
+        self.long_vectors, self.short_vectors = padded(np.zeros((6, n))), padded(np.zeros((5, q)))
+        stiff = (stiff + LANES - 1) // LANES * LANES
+        self.hessian, self.factor = padded(np.zeros((stiff, stiff))), padded(np.zeros((stiff, stiff)))
+        self.tour = np.arange(targets.shape[0], dtype=np.intp)
+        self.n, self.q, self.stiff = n, self.atoms.shape[1], stiff
+        self.make_tour()
 
     cdef const double* solve(self, Py_ssize_t target, Py_ssize_t own, double tol) noexcept nogil:
         """The dense code of a target, without atom own. NULL if it is not usable as a start."""
@@ -55,35 +70,32 @@ cdef class DualNewton:
         cdef double* dual = &self.short_vectors[DUAL, 0]
         cdef double* gradient = &self.short_vectors[GRADIENT, 0]
         cdef double* direction = &self.short_vectors[DIRECTION, 0]
-        cdef Py_ssize_t i, j, n = self.n, q = self.q, first = self.affine
+        cdef Py_ssize_t i, n = self.n, q = self.q, first = self.affine
         cdef double error = 0.0, slope, length
-        memset(scores, 0, 4 * n * sizeof(double))
-        memset(dual, 0, 5 * q * sizeof(double))
-        memset(&self.hessian[0, 0], 0, self.stiff * self.stiff * sizeof(double))
-        if self.affine:  # start from equal weights, where the singular basis makes the Hessian diagonal
-            dual[0] = self.weight + self.ridge / n
-            for j in range(n):
-                scores[j], self.long_vectors[ACTIVE, j] = dual[0] if j != own else 0.0, 1.0
-            for i in range(q):
-                self.short_vectors[DIAGONAL, i] = self.spread[i] / self.ridge
-            for i in range(self.stiff):
-                self.hessian[i, i] = self.spread[i] / self.ridge
+        if not self.warm:
+            self.reset()
+        self.warm = False
+        pk_combine_columns(&self.transposed[0, 0], self.transposed.shape[1], q, dual, scores)
+        if own >= 0:
+            scores[own] = 0.0
 
         for _ in range(60):
             shrink(scores, NULL, x, n, 0.0, self.weight, 1 / self.ridge)
-            for i in range(q):
-                gradient[i] = (dual[i] if i >= first else 0.0) - self.targets[target, i]
             pk_accumulate(&self.atoms[0, 0], n, q, self.stiff, x, &self.long_vectors[ACTIVE, 0],
-                          1 / self.ridge, gradient, &self.hessian[0, 0], &self.short_vectors[DIAGONAL, 0])
+                          1 / self.ridge, gradient, &self.hessian[0, 0], &self.short_vectors[DIAGONAL, 0],
+                          <int*> &self.long_vectors[ROWS, 0], &self.long_vectors[FACTORS, 0])
+            for i in range(q):
+                gradient[i] += (dual[i] if i >= first else 0.0) - self.targets[target, i]
             # The sieve certifies with the residual as its dual point, which magnifies the gradient so much.
             error = 0.0
             for i in range(first, q):
                 error += gradient[i] * gradient[i] * (1 + self.spread[i] / self.ridge)
             if error <= 1e-3 * tol * self.weight * abs_sum(x, NULL, n) and first * fabs(gradient[0]) < 1e-10:
+                self.warm = True
                 return x
 
             self.find_direction(gradient, direction)
-            pk_combine_columns(&self.transposed[0, 0], n, q, direction, change)
+            pk_combine_columns(&self.transposed[0, 0], self.transposed.shape[1], q, direction, change)
             if own >= 0:
                 change[own] = 0.0
             slope = dot(dual + first, direction + first, q - first)
@@ -95,21 +107,38 @@ cdef class DualNewton:
             axpy(length, change, scores, n)
         return x if error < 1 and first * fabs(gradient[0]) < 1e-7 else NULL
 
+    cdef void reset(self) noexcept nogil:
+        """Start from zero, or from equal weights, where the singular basis makes the Hessian diagonal."""
+        cdef Py_ssize_t i
+        memset(&self.short_vectors[0, 0], 0, 5 * self.q * sizeof(double))
+        memset(&self.hessian[0, 0], 0, self.stiff * self.stiff * sizeof(double))
+        for i in range(self.n):
+            self.long_vectors[ACTIVE, i] = self.affine
+        if self.affine:
+            self.short_vectors[DUAL, 0] = self.weight + self.ridge / self.n
+            for i in range(self.q):
+                self.short_vectors[DIAGONAL, i] = self.spread[i] / self.ridge
+            for i in range(self.stiff):
+                self.hessian[i, i] = self.spread[i] / self.ridge
+
+    cdef void make_tour(self) noexcept nogil:
+        """Order the targets so that each follows the nearest one before it, whose dual it starts from."""
+        cdef Py_ssize_t t, s, k, nearest, count = self.tour.shape[0]
+        cdef double distance, least
+        for t in range(1, count):
+            nearest, least = t, INFINITY
+            for s in range(t, count):
+                distance = 0.0
+                for k in range(self.stiff):
+                    distance += (self.targets[self.tour[s], k] - self.targets[self.tour[t - 1], k]) ** 2
+                if distance < least:
+                    nearest, least = s, distance
+            self.tour[t], self.tour[nearest] = self.tour[nearest], self.tour[t]
+
     cdef void find_direction(self, const double* gradient, double* direction) noexcept nogil:
-        cdef Py_ssize_t i, k, r = self.stiff
+        cdef Py_ssize_t i, r = self.stiff
         cdef double* reciprocal = &self.short_vectors[RECIPROCAL, 0]
-        cdef double* row
-        cdef double pivot
-        memcpy(&self.factor[0, 0], &self.hessian[0, 0], r * r * sizeof(double))
-        for i in range(r):
-            row = &self.factor[i, 0]
-            for k in range(i):
-                axpy(-self.factor[k, i], &self.factor[k, i], row + i, r - i)
-            # The identity's share bounds each pivot, whatever rounding did to the sums.
-            pivot = max(row[i], 1 / self.ridge) if i == 0 and self.affine else max(row[i], 0.0) + 1
-            reciprocal[i] = 1 / sqrt(pivot)
-            for k in range(i + 1, r):
-                row[k] *= reciprocal[i]
+        pk_factor(&self.hessian[0, 0], r, self.affine / self.ridge, &self.factor[0, 0], reciprocal)
         for i in range(self.q):
             direction[i] = -gradient[i] / (1 + self.short_vectors[DIAGONAL, i] if i >= r else 1.0)
         pk_forward(&self.factor[0, 0], r, r, reciprocal, direction)

@@ -1,10 +1,12 @@
 """The data-dependent unit of the fit weight."""
 
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 
 from proxkit.batch._job import as_atoms, squared_norms
+from proxkit.batch._runner import one_blas_thread
 from proxkit.batch._solve import WORKING_MEMORY
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
@@ -19,6 +21,12 @@ def least_coherence(X: Any) -> float:
     a zero code at any weight and are left out; if all are, the result is the largest squared norm, or one.
     """
     X = as_atoms(X, "X", 1e6 * WORKING_MEMORY)
+    # One tile is too little for BLAS threads, which would then spin while the codes are found.
+    with one_blas_thread if X.shape[0] <= _TILE else nullcontext():
+        return _least_maximum(X)
+
+
+def _least_maximum(X: Matrix) -> float:
     n, lengths = X.shape[0], np.sqrt(squared_norms(X))
     noise = 1e-12 * lengths * lengths.max()
     starts = np.random.default_rng(0).permutation(np.arange(0, n, _TILE))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxkit.batch._job import Job
+from proxkit.batch._runner import one_blas_thread
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array
 from proxkit_cy.dual_newton import DualNewton
@@ -25,13 +26,11 @@ class NewtonStart:
         atoms = dense(job.atoms)
         self._centre = atoms.mean(axis=0) if affine else np.zeros(p)
         centred = atoms - self._centre
-        self._basis = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :n] / np.sqrt(job.lam)
-        self._atoms = self._rotate(atoms)
-        self._transposed = np.ascontiguousarray(self._atoms.T)
-        self._spread = (self._atoms**2).sum(axis=0)
-        # Whole vector registers cost no more than partly filled ones.
-        stiff = int((self._spread > _STIFF * ridge).sum())
-        self._stiff = min(stiff // 8 * 8 + 8, len(self._spread))
+        with one_blas_thread:  # more would gain nothing here, and then spin while the blocks run
+            self._basis = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :n] / np.sqrt(job.lam)
+            self._atoms = self._rotate(atoms)
+        stiff = int(((self._atoms**2).sum(axis=0) > _STIFF * ridge).sum())
+        self._stiff = min(stiff + 1, self._atoms.shape[1])
         self.applies = self._stiff <= _MOST_STIFF
 
     def _rotate(self, rows: Array) -> Array:
@@ -42,4 +41,4 @@ class NewtonStart:
         if not self.applies:
             return None
         targets = self._rotate(self._job.dense_targets(block))
-        return DualNewton(self._atoms, self._transposed, targets, self._spread, self._stiff, *self._penalty)
+        return DualNewton(self._atoms, targets, self._stiff, *self._penalty)
