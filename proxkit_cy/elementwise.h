@@ -7,8 +7,8 @@
  *   domain(z, w, a, b)     the point nearest to z in the closed domain of (w phi)*
  *   conjugate(z, w, a, b)  (w phi)* within that domain */
 #include <math.h>
-#include "logexp.h"
 #include "simd.h"
+#include "staged.h"
 
 #define PK_SCALAR(name) PK_INLINE double name(double x, double t, double a, double b)
 #define PK_VALUE(name) PK_INLINE double name(double x, double a, double b)
@@ -52,19 +52,7 @@ PK_VALUE(barrier_value) { return x <= 0 ? INFINITY : -log(x); }
 PK_DUAL(barrier_domain) { return at_most(z, 0.0); }
 PK_DUAL(barrier_conjugate) { return w * (log(w / fabs(z)) - 1); }
 
-/* x log(x). The prox is t v, where v + log(v) = y (Wright's omega function). */
-PK_INLINE double omega_step(double v, double y) {
-    /* The fourth-order iteration of Fritsch, Shafer and Crowley. */
-    double r = y - v - pk_log(v), p = 1 + v, q = 2 * p * (p + r * (2.0 / 3));
-    return v + v * (r * (q - r)) / (p * (q - 2 * r));
-}
-PK_SCALAR(entropy_prox) {
-    /* Outside its range each formula gives a meaningless number, which is then not chosen. */
-    double y = x * (1 / t) - 1 - pk_log(t), small = pk_exp(y), large = y * (1 + y - pk_log(y));
-    double v = (y > 1 ? large : small) / (1 + (y > 1 ? y : 0.66 * small));
-    v = t * omega_step(omega_step(v, y), y);
-    return (y >= -700) & (y <= 1e18) ? v : at_least(x, 0.0);
-}
+/* x log(x). The prox is in staged.h. */
 PK_VALUE(entropy_value) { return x < 0 ? INFINITY : x == 0 ? 0.0 : x * log(x); }
 PK_DUAL(entropy_domain) { return z; }
 PK_DUAL(entropy_conjugate) { return w * exp(z / w - 1); }
@@ -124,19 +112,7 @@ static double pk_logsum_threshold(double t, double a) {
     return m;
 }
 
-/* sqrt(|x|). The prox is x r^2, with r the largest root of r^3 - r + c. */
-PK_SCALAR(half_prox) {
-    double m = fabs(x), c = 0.5 * t / (m * sqrt(m));
-    /* Chebyshev interpolants of r and of the reciprocal s of the derivative; then Newton's method on both. */
-    double r = 0.99997 - 0.49486 * c + c * c * (-0.51698 + 0.77154 * c - 4.73512 * (c * c));
-    double s = 0.498 + 0.984 * c + c * c * (-2.329 + 19.866 * c);
-#pragma GCC unroll 2
-    for (int i = 0; i < 2; i++) {
-        s *= 2 - s * (3 * r * r - 1);
-        r -= s * (r * (r * r - 1) + c);
-    }
-    return (c >= 0.2721655269759087) | (m == 0) ? 0.0 : x * r * r; /* zero wins from c = (2 / 3)^1.5 / 2 on */
-}
+/* sqrt(|x|). The prox is in staged.h. */
 PK_VALUE(half_value) { return sqrt(fabs(x)); }
 
 /* What rounding may add to a dual point that was scaled onto the boundary. */
@@ -151,14 +127,16 @@ typedef struct {
     pk_reduction value, dual_scale, conjugate;
 } pk_family;
 
-#define PK_PRIMAL_LOOPS(f)                                                                                \
+#define PK_PROX_LOOP(f)                                                                                   \
     PK_VECTORIZED static void f##_proxes(const double *restrict x, const double *restrict w,              \
                                          double *restrict out, ptrdiff_t n, double t, double a, double b) { \
         if (w)                                                                                            \
             for (ptrdiff_t i = 0; i < n; i++) out[i] = f##_prox(x[i], t * w[i], a, b);                    \
         else                                                                                              \
             for (ptrdiff_t i = 0; i < n; i++) out[i] = f##_prox(x[i], t, a, b);                           \
-    }                                                                                                     \
+    }
+
+#define PK_VALUE_LOOP(f)                                                                                  \
     static double f##_values(const double *x, const double *w, ptrdiff_t n, double a, double b) {         \
         double sum = 0.0;                                                                                 \
         for (ptrdiff_t i = 0; i < n; i++) {                                                               \
@@ -169,7 +147,7 @@ typedef struct {
     }
 
 #define PK_CONVEX_LOOPS(f)                                                                                \
-    PK_PRIMAL_LOOPS(f)                                                                                    \
+    PK_VALUE_LOOP(f)                                                                                      \
     static double f##_scales(const double *z, const double *w, ptrdiff_t n, double a, double b) {         \
         double scale = 1.0;                                                                               \
         for (ptrdiff_t i = 0; i < n; i++) {                                                               \
@@ -185,12 +163,16 @@ typedef struct {
         return sum;                                                                                       \
     }
 
-#define PK_CONVEX(X) X(nonnegative) X(kink) X(square) X(huber) X(barrier) X(entropy)
-#define PK_NONCONVEX(X) X(l0) X(mcp) X(scad) X(capped) X(logsum) X(half)
+#define PK_ONE_PASS_CONVEX(X) X(nonnegative) X(kink) X(square) X(huber) X(barrier)
+#define PK_ONE_PASS_NONCONVEX(X) X(l0) X(mcp) X(scad) X(capped) X(logsum)
+#define PK_CONVEX(X) PK_ONE_PASS_CONVEX(X) X(entropy)
+#define PK_NONCONVEX(X) PK_ONE_PASS_NONCONVEX(X) X(half)
 #define PK_CONVEX_ROW(f) {#f, f##_proxes, f##_values, f##_scales, f##_conjugates},
 #define PK_NONCONVEX_ROW(f) {#f, f##_proxes, f##_values, NULL, NULL},
 
+PK_ONE_PASS_CONVEX(PK_PROX_LOOP)
+PK_ONE_PASS_NONCONVEX(PK_PROX_LOOP)
 PK_CONVEX(PK_CONVEX_LOOPS)
-PK_NONCONVEX(PK_PRIMAL_LOOPS)
+PK_NONCONVEX(PK_VALUE_LOOP)
 
 static const pk_family pk_families[] = {PK_CONVEX(PK_CONVEX_ROW) PK_NONCONVEX(PK_NONCONVEX_ROW){NULL}};
