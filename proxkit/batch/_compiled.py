@@ -12,7 +12,7 @@ from scipy import sparse
 from proxkit import sieves, solvers
 from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._gram import gram_planes
-from proxkit.batch._job import Job, squared_norms
+from proxkit.batch._job import Job
 from proxkit.batch._newton import NewtonStart
 from proxkit.batch._tiles import make_tiles
 from proxkit.core._types import Array
@@ -98,7 +98,7 @@ class CompiledBlocks:
         if self._start.applies:
             return False
         # Correlations from the Gram matrix are differences, too rough for a nearly exact fit.
-        return not job.penalty.convex or job.lam > 1e-6 * squared_norms(job.atoms).max()
+        return not job.penalty.convex or job.lam > 1e-6 * job.squares.max()
 
     @property
     def block_size(self) -> int:
@@ -111,8 +111,7 @@ class CompiledBlocks:
         """The compiled dictionary, made once on each machine."""
         with self._lock:
             if self._dictionary is None:
-                atoms, n_main = self.job.atoms, self.job.n_main
-                squares = squared_norms(atoms)
+                atoms, n_main, squares = self.job.atoms, self.job.n_main, self.job.squares
                 if self._uses_gram:
                     planes = gram_planes(atoms, squares.max() or 1.0, self._n_jobs)
                     self._dictionary = dictionary.Gram(*planes, squares, n_main)

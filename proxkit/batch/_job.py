@@ -63,6 +63,11 @@ class Job:
         return np.array(block, np.intp) if self.targets is None else np.full(len(block), -1, np.intp)
 
     @cached_property
+    def squares(self) -> Array:
+        """The squared length of each atom."""
+        return squared_norms(self.atoms)
+
+    @cached_property
     def lipschitz(self) -> float:
         n, p = self.atoms.shape
         if p <= min(n, 256):

@@ -111,13 +111,14 @@ def solve_batch(
         targets = data["targets"] = as_atoms(targets, "targets", budget)
         if targets.shape[1] != p:
             raise ValueError(f"targets has {targets.shape[1]} columns, but dictionary has {p}")
-    if not all(top == 0 or 1e-150 < top < 1e150 for top in (squared_norms(X).max() for X in data.values())):
-        raise ValueError("the data is too large or too small for float64: rescale it towards 1")
     if outlier_weight is not None:
         outlier_weight = as_number(outlier_weight, "outlier_weight", positive=True)
         atoms = _with_outlier_atoms(atoms, outlier_weight, budget)
 
     job = Job(atoms, n, targets, lam=1 / fit_weight, budget=budget, block_budget=budget / _SHARES, **settings)
+    tops = [job.squares[:n].max(), 0 if targets is None else squared_norms(targets).max()]
+    if not all(top == 0 or 1e-150 < top < 1e150 for top in tops):
+        raise ValueError("the data is too large or too small for float64: rescale it towards 1")
     engine = CompiledBlocks.of(job, n_jobs) or GenericBlocks(job)
     store = None
     if checkpoint is not None:

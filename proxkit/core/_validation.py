@@ -24,8 +24,10 @@ def as_real(value: Any, name: str) -> Array:
 
 
 def _check_entries(array: Array, name: str, *, finite: bool = True) -> None:
-    # Unlike isfinite, min and max need no temporary the size of the data.
-    if array.size and not (math.isfinite(low := array.min()) and math.isfinite(array.max())):
+    # Unlike isfinite, these need no temporary the size of the data. One pass clears all but huge entries.
+    if array.dtype.kind != "f" or math.isfinite(np.einsum(array, range(array.ndim), ())):
+        return
+    if not (math.isfinite(low := array.min()) and math.isfinite(array.max())):
         if math.isnan(low):
             raise ValueError(f"{name} contains NaN")
         if finite:
