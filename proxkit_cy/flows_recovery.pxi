@@ -65,7 +65,8 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     no inner flow can change. A cluster gets at most ``limit`` sweeps. A smaller ``care``, below one, asks for
     more proof before a cluster is declared to split.
 
-    Returns that sum, a mask of the edges where clusters split, and whether a cluster ran out of sweeps.
+    Returns that sum, a mask of the edges where clusters split, and whether the goal was missed only because
+    sweeps cross some cluster too slowly.
     """
     cdef double[:, ::1] x = np.negative(gradient, dtype=np.float64, order="C")
     check_sizes(graph, weights.shape[0], mass.shape[0], x, flow)
@@ -90,9 +91,9 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
     single = single and np.equal(mass, 1).all()
     clusters.reserve(np.diff(clusters.node_start[: count + 1]).max(), np.max(clusters.sizes), d, l1, single)
     cdef Py_ssize_t size, waiting = graph.m
-    cdef double target
-    cdef int outcome
-    cdef bint exhausted = False
+    cdef double target, spare = budget
+    cdef Outcome outcome
+    cdef bint slow = False
     with nogil:
         for t in range(count):
             c, size = order[t], clusters.sizes[order[t]]
@@ -105,13 +106,14 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
                 pk_store(clusters.part, &flow[0, 0])
                 total += clusters.energy - energy[c]
                 energy[c] = clusters.energy
-                if outcome:
-                    exhausted |= outcome == 2
+                slow |= outcome == SLOW
+                spare -= energy[c] if outcome == SPLIT else 0
+                if outcome != SETTLED:
                     clusters.mark_cuts(&cut[0])
             # The others make up for a small excess. After a large one there will be another round anyway.
             budget -= energy[c] if energy[c] <= target + 0.25 * (budget - target) else target
             total -= energy[c]
-    return np.sum(energy), np.asarray(cut).view(bool), exhausted
+    return np.sum(energy), np.asarray(cut).view(bool), slow and spare > 0
 
 
 cdef void sort_by_label(const int[::1] label, int[::1] start, int[::1] order) noexcept nogil:

@@ -31,6 +31,12 @@ cdef extern from "sweep.h" nogil:
     double pk_row_squares(const double *row, Py_ssize_t d)
     void prefetch "__builtin_prefetch"(const void *address)
 
+cdef enum Outcome:
+    FAILED = -1
+    SETTLED     # the energy met its target
+    SPLIT       # what is left of it lies between pieces
+    SLOW        # the sweeps ran out while most of it lay within them
+
 cdef Py_ssize_t WORK_BETWEEN_SIGNALS = 10_000_000
 
 
@@ -111,20 +117,19 @@ cdef class Sweeper:
             energy += self.piece_mass[i] * pk_row_squares(self.piece_x + i * d, d) / 2
         return energy
 
-    cdef int settle(self, double target, double care, Py_ssize_t limit) except -1 nogil:
-        """Sweep until the energy meets ``target`` (0), what is left lies between pieces (1), or ``limit``."""
+    cdef Outcome settle(self, double target, double care, Py_ssize_t limit) except FAILED nogil:
+        """Sweep at most ``limit`` times. The pieces are looked at whenever the energy stalls."""
         cdef Py_ssize_t count, due = 3
         cdef double between, stalled = INFINITY
         for count in range(1, limit + 1):
             self.sweep()
             if not self.energy > target:
-                return 0
-            if count >= due:
-                due = count + 5 + count // 5
-                if self.energy > stalled:
-                    between = self.find_pieces()
-                    if between > 0.9 * target and self.energy - between <= care * max(0.5 * target, 0.02 * between):
-                        return 1
-                stalled = (1 - 0.2 * care) * self.energy
-        self.find_pieces()
-        return 2
+                return SETTLED
+            if count < due:
+                continue
+            if self.energy > stalled:
+                between = self.find_pieces()
+                if between > 0.9 * target and self.energy - between <= care * max(target / 2, between / 50):
+                    return SPLIT
+            due, stalled = count + 5 + count // 5, (1 - 0.2 * care) * self.energy
+        return SPLIT if self.find_pieces() > 0.5 * self.energy else SLOW

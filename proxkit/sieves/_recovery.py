@@ -45,11 +45,11 @@ def recover(
         return Recovery(dual, True, part.held)
     # On a forest the dual is unique, and one solve finds it.
     if net is not None and isinstance(space, Contraction) and net.graph.m >= net.graph.n:
-        residual, cut, exhausted = flows.recover(
+        residual, cut, slow = flows.recover(
             *(net.graph, net.weights, problem.lam, net.peak, net.mass, space.labels),
             *(as_rows(gradient), as_rows(dual), budget, 0.4**effort, _SWEEPS << min(effort, 4)),
         )
-        if residual <= budget or not exhausted:
+        if residual <= budget or not slow:
             return Recovery(dual, residual <= budget, cut)
         # Sweeps cross a long, thin cluster slowly.
         second = _accelerated_projection(problem, part, x, gradient, dual.copy(), budget, effort)
