@@ -5,9 +5,6 @@
 #include "balls.h"
 #include "rows.h"
 
-/* A node's row is fetched this many edges before it is needed. */
-#define PK_AHEAD 12
-
 typedef struct {
     ptrdiff_t m;
     const int *heads, *tails;

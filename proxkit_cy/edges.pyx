@@ -6,8 +6,14 @@ from libc.limits cimport INT_MAX
 from libc.stdint cimport uint64_t
 
 
-cdef extern from "rows.h" nogil:
-    void pk_row_add(double *out, double factor, const double *row, Py_ssize_t d)
+cdef extern from "edges.h" nogil:
+    void pk_differences(Py_ssize_t m, Py_ssize_t d, const int *heads, const int *tails, const double *x,
+                        double *out)
+    void pk_divergence(Py_ssize_t m, Py_ssize_t d, const int *heads, const int *tails, const double *z,
+                       double *out)
+    void pk_group_sums(Py_ssize_t n, Py_ssize_t d, const int *labels, const double *weights,
+                       const double *values, double *out)
+    void pk_extrapolate(Py_ssize_t size, const double *old, const double *new, double reach, double *out)
 
 
 cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, str name):
@@ -56,34 +62,20 @@ cdef class Graph:
     def differences(self, const double[:, ::1] x not None):
         """``B x``: the head's row minus the tail's, for each edge."""
         check_rows(x, self.n, "x")
-        cdef Py_ssize_t e, d = x.shape[1]
-        result = np.empty((self.m, d))
-        cdef double[:, ::1] out = result
-        if self.m and d:
+        cdef double[:, ::1] out = np.empty((self.m, x.shape[1]))
+        if self.m and x.shape[1]:
             with nogil:
-                if d == 2:
-                    for e in range(self.m):
-                        subtract(&x[self.heads[e], 0], &x[self.tails[e], 0], &out[e, 0], 2)
-                else:
-                    for e in range(self.m):
-                        subtract(&x[self.heads[e], 0], &x[self.tails[e], 0], &out[e, 0], d)
-        return result
+                pk_differences(self.m, x.shape[1], &self.heads[0], &self.tails[0], &x[0, 0], &out[0, 0])
+        return np.asarray(out)
 
     def divergence(self, const double[:, ::1] z not None):
         """``B' z``: what leaves each node."""
         check_rows(z, self.m, "z")
-        cdef Py_ssize_t e, d = z.shape[1]
-        result = np.zeros((self.n, d))
-        cdef double[:, ::1] out = result
-        if self.m and d:
+        cdef double[:, ::1] out = np.zeros((self.n, z.shape[1]))
+        if self.m and z.shape[1]:
             with nogil:
-                if d == 2:
-                    for e in range(self.m):
-                        spread(&z[e, 0], &out[self.heads[e], 0], &out[self.tails[e], 0], 2)
-                else:
-                    for e in range(self.m):
-                        spread(&z[e, 0], &out[self.heads[e], 0], &out[self.tails[e], 0], d)
-        return result
+                pk_divergence(self.m, z.shape[1], &self.heads[0], &self.tails[0], &z[0, 0], &out[0, 0])
+        return np.asarray(out)
 
     def components(self, joined):
         """The count and the labels of the components that the edges marked in ``joined`` form."""
@@ -148,22 +140,18 @@ cdef class Graph:
         return Graph(rows[3, :found], rows[4, :found], count), rows[2].copy(), np.asarray(sign)
 
 
-def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None, const double[:] weights=None):
+def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None, const double[::1] weights=None):
     """The sum of the rows of ``values``, times their ``weights`` if given, for each of ``count`` labels."""
-    if weights is not None:
+    cdef bint weighted = weights is not None
+    if weighted:
         check_rows(values, weights.shape[0], "values")
-    cdef double weight
     cdef int[::1] label = checked_indices(labels, values.shape[0], count, "labels")
     result = np.zeros((count, values.shape[1]))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, d = values.shape[1]
-    with nogil:
-        for i in range(values.shape[0] if d else 0):
-            weight = 1.0 if weights is None else weights[i]
-            if d == 2:
-                pk_row_add(&out[label[i], 0], weight, &values[i, 0], 2)
-            else:
-                pk_row_add(&out[label[i], 0], weight, &values[i, 0], d)
+    if result.size and values.shape[0]:
+        with nogil:
+            pk_group_sums(values.shape[0], values.shape[1], &label[0], &weights[0] if weighted else NULL,
+                          &values[0, 0], &out[0, 0])
     return result
 
 
@@ -211,26 +199,7 @@ def extrapolate(const double[:, ::1] old not None, const double[:, ::1] new not 
         raise ValueError("old and new must have one shape")
     result = np.empty((new.shape[0], new.shape[1]))
     cdef double[:, ::1] out = result
-    cdef Py_ssize_t i, size = result.size
-    if size == 0:
-        return result
-    cdef const double *first = &old[0, 0]
-    cdef const double *second = &new[0, 0]
-    cdef double *third = &out[0, 0]
-    with nogil:
-        for i in range(size):
-            third[i] = second[i] + reach * (second[i] - first[i])
+    if result.size:
+        with nogil:
+            pk_extrapolate(out.shape[0] * out.shape[1], &old[0, 0], &new[0, 0], reach, &out[0, 0])
     return result
-
-
-cdef inline void subtract(const double *a, const double *b, double *out, Py_ssize_t d) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(d):
-        out[k] = a[k] - b[k]
-
-
-cdef inline void spread(const double *z, double *head, double *tail, Py_ssize_t d) noexcept nogil:
-    cdef Py_ssize_t k
-    for k in range(d):
-        head[k] += z[k]
-        tail[k] -= z[k]

@@ -45,7 +45,7 @@ cdef class Ascent(Sweeper):
         cdef double[:, ::1] x = np.empty((self.part.n, d)), flow = np.empty((self.part.m, d))
         # The GIL is kept, because a second thread in this object would corrupt its pieces.
         while count < limit:
-            self.sweep()
+            self.sweep(6)
             count += 1
             if count >= due:
                 due = count + 8 + count // 6

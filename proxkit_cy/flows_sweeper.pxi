@@ -78,10 +78,10 @@ cdef class Sweeper:
         # The first sweep has no momentum, so the previous point need only be finite.
         self.streak, self.energy = 0, INFINITY
 
-    cdef int sweep(self) except -1 nogil:
-        """One sweep. The momentum restarts whenever the energy rises."""
+    cdef int sweep(self, double delay) except -1 nogil:
+        """One sweep. The momentum reaches one half after ``delay`` sweeps, and restarts if the energy rises."""
         cdef pk_part *part = &self.part
-        cdef double momentum = self.streak / (self.streak + 1.0)
+        cdef double momentum = self.streak / (self.streak + delay)
         cdef double energy = pk_sweep_float(part, momentum) if part.single else pk_sweep_double(part, momentum)
         part.flow, part.other = part.other, part.flow
         self.streak = self.streak + 1 if energy <= self.energy else 0
@@ -122,7 +122,7 @@ cdef class Sweeper:
         cdef Py_ssize_t count, due = 3
         cdef double between, stalled = INFINITY
         for count in range(1, limit + 1):
-            self.sweep()
+            self.sweep(1)
             if not self.energy > target:
                 return SETTLED
             if count < due:

@@ -66,4 +66,7 @@ PK_INLINE void pk_row_prefetch(const double *row, ptrdiff_t d) {
     if (d > 2) __builtin_prefetch(row + d - 1);
 }
 
+/* A node's row is fetched this many edges before it is needed. */
+#define PK_AHEAD 12
+
 #endif

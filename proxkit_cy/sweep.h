@@ -4,8 +4,9 @@
 
 #include "drain.h"
 
-/* With momentum, a full coordinate step overshoots. */
+/* With momentum, a full coordinate step overshoots. Between unit masses the full step is one half. */
 #define PK_DAMPING 0.8
+#define PK_UNIT_STEP 0.45f
 
 /* No edge is a loop. If `single`, the masses are one, the balls are l2, and x, last_x, capacity, flow and other
    hold floats. Rows have d entries, padded with zeros to `width`. `other` holds the previous flow and receives
@@ -129,7 +130,7 @@ static inline void pk_sweep_l1(const pk_part *part, double momentum) {
             const ptrdiff_t i = ends[2 * e], j = ends[2 * e + 1];                                  \
             vector *head = x + i * count, *tail = x + j * count, s = {0};                          \
             const real down = single ? 1 : mobility[i], up = single ? 1 : mobility[j];             \
-            const real step = single ? PK_DAMPING / 2 : steps[e], capacity = capacities[e];        \
+            const real step = single ? PK_UNIT_STEP : steps[e], capacity = capacities[e];          \
             for (ptrdiff_t k = 0; k < count; k++) {                                                \
                 vector from = head[k], to = tail[k], change = step * (from - to);                  \
                 vector moved = flow[k] + momentum * (flow[k] - next[k]) + change;                  \
@@ -174,7 +175,7 @@ PK_INLINE void pk_sweep_full(const pk_part *part, double momentum, const ptrdiff
 /* Twelve floats, as one long vector and one short one. */
 PK_INLINE void pk_sweep_12f(const pk_part *part, float momentum) {
     const int *ends = part->ends;
-    const float *flow = part->flow, *capacities = part->capacity, step = PK_DAMPING / 2;
+    const float *flow = part->flow, *capacities = part->capacity, step = PK_UNIT_STEP;
     float *next = part->other, *x = part->x;
 #define PK_A(row) (*(pk_float_oct *)(row))
 #define PK_B(row) (*(pk_float_quad *)(row + 8))
