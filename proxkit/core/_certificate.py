@@ -110,7 +110,14 @@ def certify(
     if problem.operator is None:
         return certify_evaluated(problem, evaluate(problem.smooth, x), step)
     dual = np.zeros(problem.dual_shape) if dual is None else _as_point(dual, "dual", problem.dual_shape)
-    found = _certify_mapped(problem, x, dual, step)
+    return certify_mapped(problem, x, *problem.smooth.value_and_gradient(x), dual, step)
+
+
+def certify_mapped(
+    problem: Problem, x: Array, value: float, gradient: Array, dual: Array, step: float | None = None
+) -> Certificate:
+    """``certify`` where ``B`` is not the identity, given the smooth term at the point."""
+    found = _certify_mapped(problem, x, value, gradient, dual, step)
     found._subject = problem, x
     return found
 
@@ -206,8 +213,9 @@ def _relative_residual(problem: Problem, residual: float, steepness: float, obje
     return max(beyond_rounding, ratio(residual, max(full, steepness)))
 
 
-def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None) -> Certificate:
-    value, gradient = problem.smooth.value_and_gradient(x)
+def _certify_mapped(
+    problem: Problem, x: Array, value: float, gradient: Array, dual: Array, step: float | None
+) -> Certificate:
     steepness, size = norm(gradient), norm(x)
     scale = max(problem._gradient_scale(), steepness)
     if not math.isfinite(value + scale + size):
@@ -226,10 +234,19 @@ def _certify_mapped(problem: Problem, x: Array, dual: Array, step: float | None)
     # Where f is constant, the rows of B' z balance one another, and only z itself gives a scale.
     if not scale and problem.operator is not None:
         steepness = problem.operator.norm * norm(dual)
-    imbalance = _relative_residual(problem, norm(gradient + pull), steepness, value + abs(penalty))
+    residual = norm(gradient + pull)
+    imbalance = _relative_residual(problem, residual, steepness, value + abs(penalty))
     kkt = max(imbalance, ratio(max(slack, 0.0), magnitude), distance)
-    gap = problem.smooth.conjugate_gap(x, -pull) if exact else None
+    if exact and _is_round(problem.smooth):
+        gap: float | None = residual * residual / (2 * problem.smooth.strong_convexity)
+    else:
+        gap = problem.smooth.conjugate_gap(x, -pull) if exact else None
     return _conclude(value + penalty, None if gap is None else gap + slack, kkt, scale * size, dual, gradient)
+
+
+def _is_round(smooth: SmoothTerm) -> bool:
+    """Whether ``f`` is plainly a multiple of a squared distance, so that a residual's norm gives its gap."""
+    return hasattr(smooth, "_distance_form") and 0 < smooth.strong_convexity == smooth.lipschitz
 
 
 def _measure_penalty(

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxkit.core import Problem, State, certify
-from proxkit.core._certificate import residual_scale
+from proxkit.core import Problem, State
+from proxkit.core._certificate import certify_mapped, residual_scale
 from proxkit.core._numeric import norm
 from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
@@ -59,7 +59,7 @@ def zero_set_rounds(
             found = recover(problem, tried, x, gradient, dual, budget, effort)
             if found.settled or falling:
                 break
-        certificate = certify(problem, x, found.dual)
+        certificate = certify_mapped(problem, x, value, gradient, found.dual)
         dual, memory = found.dual, {**small.memory, "zero_set": (problem._cache, wide)}
         yield State(x, dual, size=part.space.size, memory=memory, certificate=certificate)
 
