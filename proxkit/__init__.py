@@ -81,4 +81,8 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted({*__all__, *_LAZY_MODULES, *_LAZY_NAMES})
+    from importlib.util import find_spec
+
+    # help() reads every name listed here, and interop cannot be imported without its extra.
+    absent = set() if find_spec("pyproximal") else {"interop"}
+    return sorted({*__all__, *_LAZY_MODULES, *_LAZY_NAMES} - absent)

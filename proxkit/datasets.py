@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from proxkit.core._types import Array
-from proxkit.core._validation import as_integer, as_number
+from proxkit.core._validation import as_flag, as_integer, as_number
 
 __all__ = ["make_subspaces"]
 
@@ -54,6 +54,7 @@ def make_subspaces(
     noise, offset = as_number(noise, "noise"), as_number(offset, "offset")
     rng = np.random.default_rng(random_state)
 
+    common_frame = as_flag(common_frame, "common_frame")
     frame = np.linalg.qr(rng.standard_normal((p, p if common_frame else shared_dim)))[0]
     labels = rng.permutation(n_samples) % n_subspaces
     X = rng.normal(0.0, noise, (n_samples, p))

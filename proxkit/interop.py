@@ -12,7 +12,7 @@ from proxkit.core import Array, ProxOperator, SmoothTerm
 from proxkit.core._extras import require
 from proxkit.core._numeric import norm
 from proxkit.core._types import Shape
-from proxkit.core._validation import as_number
+from proxkit.core._validation import as_flag, as_number
 
 pyproximal = require("pyproximal", "interop")
 _Base: Any = pyproximal.ProxOperator
@@ -40,10 +40,7 @@ def from_pyproximal(op: Any, *, convex: bool, separable: bool = False) -> ProxOp
     """
     if not isinstance(op, _Base):
         raise ValueError(f"op must be a pyproximal.ProxOperator, got {op!r}")
-    for name, value in (("convex", convex), ("separable", separable)):
-        if not isinstance(value, (bool, np.bool_)):
-            raise ValueError(f"{name} must be True or False, got {value!r}")
-    return _Imported(op, bool(convex), bool(separable))
+    return _Imported(op, as_flag(convex, "convex"), as_flag(separable, "separable"))
 
 
 def to_pyproximal(op: ProxOperator | SmoothTerm, *, shape: Shape | None = None) -> Any:

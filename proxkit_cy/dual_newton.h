@@ -14,7 +14,8 @@ PK_INLINE void pk_combine(const double *a, ptrdiff_t n, const int *rows, const d
     for (; j + 4 * PK_LANES <= n; j += 4 * PK_LANES) {
         pk_lanes sums[4] = {{0}};
         for (ptrdiff_t k = 0; k < count; k++)
-            for (int v = 0; v < 4; v++) sums[v] += factors[k] * PK_AT(a + (rows ? rows[k] : k) * n + j + v * PK_LANES);
+            for (int v = 0; v < 4; v++)
+                sums[v] += factors[k] * PK_AT(a + (rows ? rows[k] : k) * n + j + v * PK_LANES);
         for (int v = 0; v < 4; v++) PK_AT(out + j + v * PK_LANES) = sums[v];
     }
     for (; j < n; j += PK_LANES) {

@@ -4,5 +4,11 @@ from numpy.typing import NDArray
 
 class DualNewton:
     def __init__(
-        self, atoms: NDArray[Any], targets: NDArray[Any], stiff: int, weight: float, ridge: float, affine: bool
+        self,
+        atoms: NDArray[Any],
+        targets: NDArray[Any],
+        stiff: int,
+        weight: float,
+        ridge: float,
+        affine: bool,
     ) -> None: ...

@@ -25,7 +25,8 @@ cdef extern from "dual_newton.h" nogil:
     void pk_accumulate(const double* a, Py_ssize_t n, Py_ssize_t q, Py_ssize_t r, const double* x,
                        double* active, double scale, double* fit, double* hessian, double* diagonal,
                        int* rows, double* factors)
-    void pk_factor(const double* hessian, Py_ssize_t r, double first_pivot, double* factor, double* reciprocal)
+    void pk_factor(const double* hessian, Py_ssize_t r, double first_pivot, double* factor,
+                   double* reciprocal)
     double pk_line_slope(const double* z, const double* dz, Py_ssize_t n, double t, double w, double* bend)
 
 cdef enum:

@@ -140,7 +140,8 @@ cdef class Graph:
         return Graph(rows[3, :found], rows[4, :found], count), rows[2].copy(), np.asarray(sign)
 
 
-def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None, const double[::1] weights=None):
+def group_sums(labels, Py_ssize_t count, const double[:, ::1] values not None,
+               const double[::1] weights=None):
     """The sum of the rows of ``values``, times their ``weights`` if given, for each of ``count`` labels."""
     cdef bint weighted = weights is not None
     if weighted:
@@ -165,7 +166,8 @@ cdef tuple find_distinct(const double[:, ::1] x):
     if d == 0 or n >= INT_MAX:
         raise ValueError("x must have a column, and fewer than 2**31 - 1 rows")
     cdef Py_ssize_t mask = (1 << (2 * int(n)).bit_length()) - 1
-    cdef int[::1] table = np.zeros(mask + 1, np.intc), first = np.empty(n, np.intc), label = np.empty(n, np.intc)
+    cdef int[::1] table = np.zeros(mask + 1, np.intc)
+    cdef int[::1] first = np.empty(n, np.intc), label = np.empty(n, np.intc)
     cdef const uint64_t *rows = <const uint64_t *>&x[0, 0] if n else NULL
     cdef const uint64_t *row
     cdef uint64_t key

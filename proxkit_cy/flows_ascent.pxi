@@ -21,7 +21,9 @@ cdef class Ascent(Sweeper):
         check_sizes(graph, weights.shape[0], mass.shape[0], self.centre, z)
         cdef double[:, ::1] x = np.asarray(self.centre) * np.asarray(mass)[:, None]
         cdef int[::1] nodes = np.arange(graph.n, dtype=np.intc)
-        cdef Py_ssize_t i, k, e = 0, d = x.shape[1], stride = 1 if graph.m * d > IN_CACHE else graph.m * 8 // 21 + 1
+        cdef Py_ssize_t i, k, e = 0, d = x.shape[1]
+        # A cluster has many edges. Striding through them keeps a step from waiting for the last.
+        cdef Py_ssize_t stride = 1 if graph.m * d > IN_CACHE else graph.m * 8 // 21 + 1
         while gcd(stride, graph.m) > 1:
             stride += 1
         cdef pk_network net = network(graph, weights, lam)
@@ -33,7 +35,6 @@ cdef class Ascent(Sweeper):
             for i in range(graph.n):
                 for k in range(d):
                     x[i, k] /= mass[i]
-            # A cluster has many edges. Taking edges from all over in turn keeps a step from waiting for the last.
             for i in range(graph.m):
                 part.origin[i], part.ends[2 * i], part.ends[2 * i + 1] = e, net.heads[e], net.tails[e]
                 e = (e + stride) % graph.m

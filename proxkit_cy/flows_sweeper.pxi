@@ -63,12 +63,13 @@ cdef class Sweeper:
         cdef Py_ssize_t real = sizeof(float) if single else sizeof(double), row = part.width * real
         part.ends = <int *>self.allocate(3 * m + n, sizeof(int))
         part.origin, self.piece = part.ends + 2 * m, part.ends + 3 * m
-        part.x, part.last_x, part.capacity = self.allocate(n, row), self.allocate(n, row), self.allocate(m, real)
+        part.x, part.last_x = self.allocate(n, row), self.allocate(n, row)
         part.flow, part.other = self.allocate(m, row), self.allocate(m, row)
-        part.mass = <double *>self.allocate(3 * n + (n + 1) * part.width + (0 if single else m), sizeof(double))
+        part.capacity = self.allocate(m, real)
+        part.step = <double *>self.allocate(0 if single else m, sizeof(double))
+        part.mass = <double *>self.allocate(3 * n + part.width, sizeof(double))
         part.mobility, self.piece_mass, part.scratch = part.mass + n, part.mass + 2 * n, part.mass + 3 * n
-        self.piece_x = part.scratch + part.width
-        part.step = self.piece_x + n * d
+        self.piece_x = <double *>self.allocate(n * d, sizeof(double))
         return 0
 
     cdef void load(self, pk_network net, const int *nodes, const double *mass, const double *x,
@@ -79,10 +80,11 @@ cdef class Sweeper:
         self.streak, self.energy = 0, INFINITY
 
     cdef int sweep(self, double delay) except -1 nogil:
-        """One sweep. The momentum reaches one half after ``delay`` sweeps, and restarts if the energy rises."""
+        """One sweep. The momentum is one half after ``delay`` of them, and restarts if the energy rises."""
         cdef pk_part *part = &self.part
         cdef double momentum = self.streak / (self.streak + delay)
-        cdef double energy = pk_sweep_float(part, momentum) if part.single else pk_sweep_double(part, momentum)
+        cdef double energy
+        energy = pk_sweep_float(part, momentum) if part.single else pk_sweep_double(part, momentum)
         part.flow, part.other = part.other, part.flow
         self.streak = self.streak + 1 if energy <= self.energy else 0
         self.energy = energy

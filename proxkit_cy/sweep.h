@@ -63,7 +63,8 @@ PK_AVX2 static void pk_load(const pk_part part, const pk_network net, const int 
     for (ptrdiff_t t = 0; t < (part.m & ~63); t += 64)
         for (int i = 0; i < 8; i++)
             for (int j = 0; j < i; j++) {
-                int *a = part.ends + 2 * (t + 8 * i + j), *b = part.ends + 2 * (t + 8 * j + i), head = a[0], tail = a[1];
+                int *a = part.ends + 2 * (t + 8 * i + j), *b = part.ends + 2 * (t + 8 * j + i);
+                const int head = a[0], tail = a[1];
                 a[0] = b[0], a[1] = b[1], b[0] = head, b[1] = tail;
             }
     if (part.single) PK_BY_LENGTH(part.d, pk_load_rows, 1, part, net, nodes, mass, x, flow)

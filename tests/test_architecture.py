@@ -189,3 +189,13 @@ except ImportError as error:
     print(error)
 """
     assert f"pip install '.[{extra}]'" in python(code, tmp_path)
+
+
+def test_help_needs_no_extra(tmp_path):
+    code = """
+import pydoc, sys
+sys.modules.update(dict.fromkeys(["matplotlib", "hypothesis", "pyproximal", "distributed"]))
+import proxkit
+print(pydoc.render_doc(proxkit, renderer=pydoc.plaintext))
+"""
+    assert "solve_path(" in python(code, tmp_path)

@@ -66,7 +66,9 @@ class CompiledBlocks:
 
     @property
     def _exact(self) -> bool:
-        return self._l1 is not None and (self.job.solver is None or type(self.job.solver) is solvers.ActiveSet)
+        return self._l1 is not None and (
+            self.job.solver is None or type(self.job.solver) is solvers.ActiveSet
+        )
 
     @property
     def method(self) -> str:

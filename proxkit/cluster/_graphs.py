@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from proxkit.batch._runner import count_threads
 from proxkit.cluster._rows import peak_scaled, row_blocks
-from proxkit.core._validation import as_integer, as_number, as_table
+from proxkit.core._validation import as_flag, as_integer, as_number, as_table
 
 
 def affinity_from_codes(C: Any, *, keep_mass: float = 1.0, rescale: bool = True) -> sp.csr_array:
@@ -29,6 +29,7 @@ def affinity_from_codes(C: Any, *, keep_mass: float = 1.0, rescale: bool = True)
     csr_array of shape (n, n)
     """
     check_keep_mass(keep_mass)
+    rescale = as_flag(rescale, "rescale")
     C = sp.csr_array(as_table(C, "C"), dtype=np.float64, copy=True)
     if C.shape[0] != C.shape[1]:
         raise ValueError(f"C must be square; its shape is {C.shape}")

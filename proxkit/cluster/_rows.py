@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._numeric import dense
-from proxkit.core._validation import as_table
+from proxkit.core._validation import as_flag, as_table
 
 Rows: TypeAlias = Any  # a 2-D array or a CSR array, with a sample in each row
 
@@ -32,7 +32,7 @@ def as_samples(X: Any, *, normalize: bool = False) -> Any:
         Without ``normalize``, an array of numbers keeps its type and shares its memory with ``X``.
     """
     X = as_table(X, "X")
-    return select(X, np.arange(X.shape[0]), normalize=True) if normalize else X
+    return select(X, np.arange(X.shape[0]), normalize=True) if as_flag(normalize, "normalize") else X
 
 
 def row_blocks(X: Rows) -> Iterator[slice]:

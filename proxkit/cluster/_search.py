@@ -20,7 +20,7 @@ _RATIO, _MOST = 1.3, 150
 _STRIDE = 5
 # Merges closer together than this share of lam count as one.
 _RESOLUTION = 1e-6
-# A collapse is a fall by this many clusters, nine tenths of which this many bisections in a row left together.
+# A collapse is a fall by this many clusters that this many bisections in a row have hardly divided.
 _COLLAPSE, _UNDIVIDED = 10, 4
 
 
@@ -73,7 +73,7 @@ class PathSearch:
         return self.path
 
     def nearest(self, wanted: int, **shown: Any) -> Result:
-        """A point with ``wanted`` clusters, by bisection, or else one with the nearest number."""
+        """A point with ``wanted`` clusters, by bisection, or else with the nearest number, rather more."""
         path, counts = self.climb(wanted, **shown), self.counts
         falls: list[int] = []
         while wanted not in counts and counts[0] > wanted > counts[-1]:
@@ -88,7 +88,7 @@ class PathSearch:
             share = min(max((counts[after - 1] - wanted) / fall, 0.25), 0.75)
             lam = low ** (1 - share) * high**share or high / 4
             self._insert(after, solve_path(self._problem, [lam], x0=path[after - 1], **self._options)[0])
-        return self._middle(min(counts, key=lambda count: (abs(count - wanted), count)))
+        return self._middle(min(counts, key=lambda count: (abs(count - wanted), -count)))
 
     def most_stable(self, **shown: Any) -> Result:
         """A point with the number of clusters, from 2 to ``n / 2``, that most points have."""

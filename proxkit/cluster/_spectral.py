@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from proxkit.cluster._assign import attach, merge
 from proxkit.cluster._eigen import lowest_eigenpairs
 from proxkit.cluster._rows import Rows, groups, renumber, row_blocks, unit_rows
-from proxkit.core._validation import as_integer, as_table
+from proxkit.core._validation import as_flag, as_integer, as_table
 
 _SMALL_SHARE = 0.1  # of the mean cluster size: a smaller component has to earn a cluster
 _MIN_CLUSTER = 5
@@ -51,7 +51,7 @@ def spectral_clustering(
         Labels ``0, ..., n_clusters - 1``, in order of first appearance.
     """
     X = None if X is None else as_table(X, "X")
-    return cluster_graph(affinity, n_clusters, X, weighted, random_state)
+    return cluster_graph(affinity, n_clusters, X, as_flag(weighted, "weighted"), random_state)
 
 
 def cluster_graph(

@@ -11,7 +11,7 @@ from proxkit.cluster._rows import groups
 from proxkit.core._memory import require_memory
 from proxkit.core._numeric import row_norms
 from proxkit.core._types import Array
-from proxkit.core._validation import as_array, as_integer, as_matrix, as_number
+from proxkit.core._validation import as_array, as_flag, as_integer, as_matrix, as_number
 
 # Beyond this many bandwidths, the default weight falls only as one over the distance.
 _TAIL = 3.0
@@ -52,7 +52,7 @@ def gaussian_weights(
     unit = 2.0 ** np.frexp(np.abs(points).max())[1]
     points /= unit
     links = neighbor_graph(points, k)
-    if connect:
+    if as_flag(connect, "connect"):
         links = links + _bridges(points, links)
     upper = sparse.triu(links + links.T, 1, format="coo")
     blocks = np.array_split(np.arange(upper.nnz), 1 + upper.nnz * X.shape[1] // 2**22)

@@ -103,6 +103,13 @@ def as_integer(value: Any, name: str, *, low: int = 0, high: int | None = None) 
     return int(value)
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """``value``, which must be true or false: any text, even "no", would count as true."""
+    if not isinstance(value, (Integral, np.bool_)) or value not in (0, 1):
+        raise ValueError(f"{name} must be True or False, got {value!r}")
+    return bool(value)
+
+
 def as_choice(value: Any, name: str, choices: tuple[str, ...]) -> str:
     """``value``, which must be one of ``choices``."""
     if not isinstance(value, str) or value not in choices:

@@ -24,6 +24,11 @@ def validated(estimator: BaseEstimator, X: Any, **options: Any) -> Rows:
         raise ValueError(f"X is not valid: {error}") from None
 
 
+def is_automatic(n_clusters: Any) -> bool:
+    """Whether the number of clusters is left to the estimator."""
+    return n_clusters is None or (isinstance(n_clusters, str) and n_clusters == "auto")
+
+
 def as_n_clusters(value: Any, most: int, unit: str = "samples (n_samples)") -> int:
     """``value`` as a number of clusters, for this many samples."""
     count = as_integer(value, "n_clusters", low=1)
@@ -82,9 +87,7 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         self
         """
         X = self._validate(X, reset=True)
-        automatic = self.n_clusters is None or (
-            isinstance(self.n_clusters, str) and self.n_clusters == "auto"
-        )
+        automatic = is_automatic(self.n_clusters)
         n_clusters = 0 if automatic else as_n_clusters(self.n_clusters, X.shape[0])
         try:
             check_random_state(self.random_state)
@@ -93,7 +96,8 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         distinct = DistinctRows(X, self._unit_rows())
         n_points = len(distinct.first)
         if not automatic:
-            as_n_clusters(n_clusters, n_points, "distinct rows")
+            scaled = " after scaling to unit length" if self._unit_rows() else ""
+            as_n_clusters(n_clusters, n_points, "distinct rows" + scaled)
         self._check_parameters(n_points)
 
         points = select(X, distinct.first, self._unit_rows())

@@ -13,7 +13,7 @@ from proxkit.cluster import fused_labels, gaussian_weights, path_linkage
 from proxkit.cluster._search import PathSearch
 from proxkit.core import Array, Result, Sieve, Solver
 from proxkit.core._validation import as_integer, as_number
-from proxkit.models._base import as_n_clusters, validated
+from proxkit.models._base import as_n_clusters, is_automatic, validated
 from proxkit.models._convex import convex_clustering_problem, penalty_of
 
 
@@ -27,6 +27,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     ----------
     n_clusters : int, optional
         Search for a ``lam`` that gives this many. If there is none, warn and take the nearest number.
+        ``"auto"`` means the same as None.
     lam : float, optional
         The penalty's weight, in the units of ``X``.
     n_neighbors : int
@@ -57,7 +58,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
 
     def __init__(
         self,
-        n_clusters: int | None = None,
+        n_clusters: int | str | None = None,
         *,
         lam: float | None = None,
         n_neighbors: int = 10,
@@ -85,7 +86,12 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``, an array or a DataFrame. ``y`` is ignored."""
         X = validated(self, X, dtype=np.float64, order="C", copy=True)
-        self._check_parameters(len(X))
+        wanted = None if is_automatic(self.n_clusters) else as_n_clusters(self.n_clusters, len(X))
+        if wanted is not None and self.lam is not None:
+            raise ValueError("give n_clusters or lam, not both")
+        self._check_parameters()
+        if (spread := float((X.max(axis=0) / 2 - X.min(axis=0) / 2).max())) and not 1e-75 < spread < 1e75:
+            raise ValueError("X is too large or too small for float64: rescale it towards 1")
         self.weights_ = self.weights
         if self.weights is None:
             self.weights_ = gaussian_weights(X, n_neighbors=self.n_neighbors)
@@ -96,8 +102,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         shown: dict[str, Any] = {"checkpoint": self.checkpoint, "verbose": self.verbose}
         if self.lam is not None:
             self.result_ = solve_path(self._problem, [self.lam], **options, **shown)[0]
-        elif self.n_clusters is not None:
-            self.result_ = self._search.nearest(self.n_clusters, **shown)
+        elif wanted is not None:
+            self.result_ = self._search.nearest(wanted, **shown)
         else:
             self.result_ = self._search.most_stable(**shown)
 
@@ -107,8 +113,8 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         self.n_clusters_ = len(sizes)
         self.n_iter_ = self.result_.n_iter
         self.cluster_centers_ = self.result_.x[np.unique(self.labels_, return_index=True)[1]]
-        if self.n_clusters not in (None, self.n_clusters_):
-            message = f"No lam gives exactly n_clusters={self.n_clusters}; the nearest is {self.n_clusters_}."
+        if wanted not in (None, self.n_clusters_):
+            message = f"No lam gives exactly n_clusters={wanted}; the nearest is {self.n_clusters_}."
             warnings.warn(message, UserWarning, stacklevel=2)
         return self
 
@@ -122,11 +128,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         path = self.path_
         return path_linkage(self._problem, path)
 
-    def _check_parameters(self, n_samples: int) -> None:
-        if self.n_clusters is not None and self.lam is not None:
-            raise ValueError("give n_clusters or lam, not both")
-        if self.n_clusters is not None:
-            as_n_clusters(self.n_clusters, n_samples)
+    def _check_parameters(self) -> None:
         if self.lam is not None:
             as_number(self.lam, "lam")
         as_integer(self.n_neighbors, "n_neighbors", low=1)

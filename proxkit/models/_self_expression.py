@@ -68,6 +68,8 @@ def self_expression(
 
 def code_penalty(penalty: Any, n: int, affine: bool, ridge: float, n_nonzero: Any) -> ProxOperator:
     """The operator on one of ``n`` codes."""
+    if affine not in (True, False):
+        raise ValueError(f"affine must be True or False, got {affine!r}")
     if affine and n < 2:
         raise ValueError("X needs at least two rows for affine=True")
     if isinstance(penalty, ProxOperator):

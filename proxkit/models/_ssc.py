@@ -8,6 +8,7 @@ from scipy import sparse
 from proxkit.cluster import affinity_from_codes
 from proxkit.cluster._graphs import check_keep_mass
 from proxkit.core import ProxOperator, Sieve, Solver
+from proxkit.core._validation import as_flag
 from proxkit.models._base import GraphClustering
 from proxkit.models._self_expression import ALPHA, self_expression
 
@@ -107,7 +108,7 @@ class SparseSubspaceClustering(GraphClustering):
         return affinity_from_codes(codes, keep_mass=self.keep_mass)
 
     def _unit_rows(self) -> bool:
-        return bool(self.normalize)
+        return as_flag(self.normalize, "normalize")
 
     def _affine(self) -> bool:
-        return bool(self.affine)
+        return as_flag(self.affine, "affine")

@@ -8,7 +8,7 @@ import numpy as np
 
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._types import Array, Shape
-from proxkit.core._validation import as_array, as_integer, as_number
+from proxkit.core._validation import as_array, as_flag, as_integer, as_number
 
 
 class Function(SmoothTerm):
@@ -42,7 +42,7 @@ class Function(SmoothTerm):
         for name, function in (("value", value), ("gradient", gradient)):
             if not callable(function):
                 raise ValueError(f"{name} must be callable, got {function!r}")
-        self._value, self._gradient, self.convex = value, gradient, bool(convex)
+        self._value, self._gradient, self.convex = value, gradient, as_flag(convex, "convex")
         if shape is not None:
             self.shape = tuple(as_integer(size, "shape", low=1) for size in np.atleast_1d(shape))
         self._lipschitz = None if lipschitz is None else as_number(lipschitz, "lipschitz")

@@ -10,7 +10,7 @@ from proxkit.core._linear import as_linear_map, to_dense
 from proxkit.core._numeric import inner, norm
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._types import Array, Matrix
-from proxkit.core._validation import as_array
+from proxkit.core._validation import as_array, as_flag
 
 # The largest matrix that gets an eigendecomposition.
 _LARGEST = 2000
@@ -47,6 +47,7 @@ class Quadratic(SmoothTerm):
             raise ValueError(f"q has shape {self.q.shape}, but Q has {n} rows")
         self.shape, self.constant = self.q.shape, float(as_array(constant, "constant", ndim=(0,)))
 
+        convex = None if convex is None else as_flag(convex, "convex")
         if self._spectrum is not None:
             values = self._spectrum[0]
             rounding = 10 * n * np.finfo(float).eps * np.abs(values).max()

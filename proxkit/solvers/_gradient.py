@@ -10,7 +10,7 @@ from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
 from proxkit.core._columns import sparse_products
 from proxkit.core._numeric import inner
 from proxkit.core._types import Array
-from proxkit.core._validation import as_number
+from proxkit.core._validation import as_flag, as_number
 from proxkit.solvers._steps import curvature, secant_step
 from proxkit_cy import small_solvers
 from proxkit_cy.kernel import Kernel
@@ -26,7 +26,7 @@ class _ProximalGradient(Solver):
 
     def __init__(self, *, step: float | None = None, backtracking: bool | None = None) -> None:
         self.step = None if step is None else as_number(step, "step", positive=True)
-        self.backtracking = step is None if backtracking is None else bool(backtracking)
+        self.backtracking = step is None if backtracking is None else as_flag(backtracking, "backtracking")
 
     @property
     def _restarts(self) -> bool:
@@ -156,7 +156,7 @@ class FISTA(_ProximalGradient):
         self, *, step: float | None = None, backtracking: bool | None = None, restart: bool = True
     ) -> None:
         super().__init__(step=step, backtracking=backtracking)
-        self.restart = bool(restart)
+        self.restart = as_flag(restart, "restart")
 
     @property
     def _restarts(self) -> bool:

@@ -186,3 +186,16 @@ def test_a_term_without_a_shape_is_sieved_on_a_matrix(form, solver):
 
 def test_an_operator_shows_all_its_parameters():
     assert repr(pk.prox.L1(weights=2, zero=1)) == "L1(weights=2.0, ridge=0.0, zero=1)"
+
+
+@pytest.mark.parametrize("parent", [pk.solvers.FISTA, pk.solvers.ActiveSet])
+def test_a_solver_with_a_built_in_name_runs_its_own_code(parent):
+    calls = []
+
+    def iterate(self, *arguments):
+        calls.append(self)
+        return parent.iterate(self, *arguments)
+
+    solver = type(parent.__name__, (parent,), {"iterate": iterate})()
+    X = np.random.default_rng(0).standard_normal((8, 4))
+    assert pk.self_expression(X, solver=solver).converged and calls

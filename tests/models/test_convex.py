@@ -46,7 +46,7 @@ def test_gap_follows_from_x_and_dual(norm, sieve):
         assert recomputed_gap(X, W, norm, result) <= 1e-6
 
 
-@pytest.mark.parametrize("d", [1, 2, 3, 5, 10, 21])
+@pytest.mark.parametrize("d", [*range(1, 14), 21])
 def test_any_number_of_features(d):
     X = blobs(90, d)
     W = gaussian_weights(X, n_neighbors=5)
@@ -238,3 +238,40 @@ def test_frames_pickles_clones_and_checkpoints(tmp_path):
 @pytest.mark.filterwarnings("ignore:No lam gives")
 def test_scikit_learn_conventions():
     check_estimator(pk.ConvexClustering(), on_skip=None)
+
+
+def test_automatic_count_and_extreme_units():
+    X = blobs()
+    assert np.array_equal(pk.ConvexClustering("auto").fit(X).labels_, pk.ConvexClustering().fit(X).labels_)
+    for scale in (1e-70, 1e70):
+        assert np.array_equal(*(pk.ConvexClustering(3).fit(X * s).labels_ for s in (1, scale)))
+    for scale in (1e-160, 1e160):
+        with pytest.raises(ValueError, match="too large or too small"):
+            pk.ConvexClustering(3).fit(X * scale)
+
+
+def test_the_search_stops_at_a_collapse():
+    # The corners of a simplex all meet at lam = sqrt(2) / n, under equal weights.
+    with pytest.warns(UserWarning, match="the nearest is 1"):
+        model = pk.ConvexClustering(5, weights=np.ones((30, 30))).fit(np.eye(30, 80))
+    lams = np.array([result.lam for result in model.path_])
+    distances = np.abs(lams / (np.sqrt(2) / 30) - 1)
+    assert distances.min() < 1e-3 and (distances < 1e-3).sum() <= 4
+
+
+@pytest.mark.parametrize("sieve", ["auto", None])
+def test_more_features_than_samples(sieve):
+    X = blobs(30, 3) @ np.random.default_rng(0).normal(size=(3, 90)) + np.eye(30, 90)
+    W = gaussian_weights(X, n_neighbors=5)
+    problem = pk.convex_clustering_problem(X, W)
+    for result in pk.solve_path(problem, [0.5, 3, 10, 30], sieve=sieve):
+        assert recomputed_gap(X, W, 2, result) <= 1e-6
+        assert len(np.unique(result.x, axis=0)) == fused_labels(problem, result).max() + 1
+
+
+def test_a_result_as_start_keeps_its_own_clusters():
+    X = make_moons(300, noise=0.1, random_state=0)[0]
+    problem = pk.convex_clustering_problem(X, gaussian_weights(X))
+    start = pk.solve(problem.with_lam(0.05))
+    later = pk.solve(problem.with_lam(0.2), x0=start)
+    assert later.reduced_sizes[0] == fused_labels(problem, start).max() + 1

@@ -125,3 +125,21 @@ def test_bad_parameters_are_named(options, message):
 @parametrize_with_checks([SSC(3)])
 def test_scikit_learn_conventions(estimator, check):
     check(estimator)
+
+
+@pytest.mark.parametrize(
+    ("name", "use"),
+    [
+        ("affine", lambda X, **flag: pk.SparseSubspaceClustering(2, **flag).fit(X)),
+        ("normalize", lambda X, **flag: pk.SparseSubspaceClustering(2, **flag).fit(X)),
+        ("affine", pk.self_expression),
+        ("normalize", pk.self_expression),
+        ("rescale", pk.cluster.affinity_from_codes),
+        ("connect", pk.cluster.gaussian_weights),
+        ("convex", pk.smooth.Quadratic),
+        ("backtracking", lambda X, **flag: pk.solvers.FISTA(**flag)),
+    ],
+)
+def test_text_is_no_flag(name, use):
+    with pytest.raises(ValueError, match=f"{name} must be True or False"):
+        use(np.eye(4) + 1, **{name: "no"})
