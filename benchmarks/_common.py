@@ -37,6 +37,16 @@ def timed(run: Callable[[], T], repeat: int = 1) -> tuple[float, T]:
     return best, result
 
 
+def raced(runs: Sequence[Callable[[], Any]], repeat: int) -> list[tuple[float, Any]]:
+    """``timed`` for each of ``runs``. They take turns, so that all meet the same spells of a busy host."""
+    outcomes: list[tuple[float, Any]] = [(np.inf, None)] * len(runs)
+    for _ in range(repeat):
+        for index, run in enumerate(runs):
+            seconds, result = timed(run)
+            outcomes[index] = min(seconds, outcomes[index][0]), result
+    return outcomes
+
+
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

@@ -15,7 +15,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from _common import load, options, peak_megabytes, table, timed
+from _common import load, options, peak_megabytes, raced, table, timed
 from sklearn.datasets import make_moons
 from threadpoolctl import threadpool_limits
 
@@ -53,15 +53,16 @@ def peer(arguments: argparse.Namespace) -> None:
         if arguments.data:
             sets["mnist_test_10d"] = load(arguments.data, "mnist_test_10d")[0]
         for name, X in sets.items():
-            W, repeat = papers_weights(X), 3 if len(X) <= 10_000 else 2
-            seconds, path = timed(partial(our_path, X, W), repeat)
+            W, repeat = papers_weights(X), 7 if len(X) <= 10_000 else 3
             if ccmmpy is None:
+                seconds, path = timed(partial(our_path, X, W), repeat)
                 yield [name, seconds, worst_gap(path), "", "", ""]
                 continue
             # Neither side's weights are timed, nor the fusion threshold that CCMM's constructor finds.
             weights = ccmmpy.SparseWeights(X, 10, 0.5, connected=False, scale=False)
             model = ccmmpy.CCMM(X, weights, center=False, scale=False)
-            theirs = timed(partial(model.convex_clusterpath, LAMS[::-1].copy()), repeat)[0]
+            runs = [partial(our_path, X, W), partial(model.convex_clusterpath, LAMS[::-1].copy())]
+            (seconds, path), (theirs, _) = raced(runs, repeat)
             problem, points = pk.convex_clustering_problem(X, W), np.split(model.coordinates, len(LAMS))
             excess = max(
                 problem.with_lam(result.lam).objective(x) / result.objective - 1

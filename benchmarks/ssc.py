@@ -6,7 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
-from _common import load, options, table, timed
+from _common import load, options, raced, table, timed
 from scipy import sparse
 from sklearn.cluster import SpectralClustering
 
@@ -34,10 +34,11 @@ def against_spams(folder: Path) -> Iterator[list[object]]:
             spams.lassoWeighted, atoms, atoms, weights, lambda1=1 / FIT_WEIGHT, mode=2, numThreads=2
         )
         theirs, codes = timed(lasso, repeat)
-        ours, result = timed(partial(pk.self_expression, X, fit_weight=FIT_WEIGHT, n_jobs=2), repeat)
-        alone, _ = timed(partial(pk.self_expression, X, fit_weight=FIT_WEIGHT, n_jobs=1), repeat)
+        solve = partial(pk.self_expression, X, fit_weight=FIT_WEIGHT)
+        ours, result = timed(partial(solve, n_jobs=2), repeat)
+        (pair, _), (alone, _) = raced([partial(solve, n_jobs=2), partial(solve, n_jobs=1)], 3 * repeat)
         excess = objective(X, result.x) / objective(X, sparse.csr_array(codes.T)) - 1
-        yield [name, ours, theirs, theirs / ours, excess, result.gap, alone / ours]
+        yield [name, ours, theirs, theirs / ours, excess, result.gap, alone / pair]
 
 
 def classic_admm(X: np.ndarray, alpha: float = 800, n_iter: int = 200) -> np.ndarray:

@@ -3,10 +3,7 @@
 from libc.math cimport INFINITY, fabs
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.vector cimport abs_sum, dot, extremes, shrink, shrunk_sum, sums_to_one
-
-# What rounding may add to a dual point that was scaled onto the boundary.
-cdef double SLACK = 1e-12
+from proxkit_cy.vector cimport DUAL_SLACK, abs_sum, dot, extremes, shrink, shrunk_sum, sums_to_one
 
 
 cdef class L1(Kernel):
@@ -33,7 +30,7 @@ cdef class L1(Kernel):
         if self.ridge > 0:
             shrink(z, weights, work, n, 0.0, 1.0, 1.0)
             return dot(work, work, n) / (2 * self.ridge)
-        return 0.0 if box_scale(z, weights, n) >= 1 - SLACK else INFINITY
+        return 0.0 if box_scale(z, weights, n) >= 1 - DUAL_SLACK else INFINITY
 
 
 cdef double box_scale(const double* z, const double* weights, Py_ssize_t n) noexcept nogil:
@@ -125,7 +122,7 @@ cdef class L1Affine(L1):
         for i in range(n):
             w = weights[i] if weights != NULL else 1.0
             shift = max(shift, z[i] - w)
-            ceiling = min(ceiling, z[i] + w + SLACK * (w + fabs(z[i])))
+            ceiling = min(ceiling, z[i] + w + DUAL_SLACK * (w + fabs(z[i])))
         return shift if shift <= ceiling else INFINITY
 
 

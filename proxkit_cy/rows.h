@@ -23,10 +23,6 @@ typedef float pk_float_oct __attribute__((vector_size(32), aligned(4), may_alias
     }
 #define PK_ANY(d, function, ...) function(d, __VA_ARGS__)
 
-/* The sum of a vector's entries. These are macros because a wide argument would tie a function to one ABI. */
-#define pk_quad_sum(v) ({ const pk_pair half = (pk_pair){v[0], v[1]} + (pk_pair){v[2], v[3]}; half[0] + half[1]; })
-#define pk_float_sum(v) ({ pk_float_quad q = v; q += (pk_float_quad){q[2], q[3], q[2], q[3]}; q[0] + q[1]; })
-
 PK_INLINE double pk_row_dot(const double *a, const double *b, ptrdiff_t d) {
     pk_quad quads = {0};
     pk_pair pairs = {0};

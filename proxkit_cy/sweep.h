@@ -148,62 +148,14 @@ static inline void pk_sweep_l1(const pk_part *part, double momentum) {
         }                                                                                          \
     }
 
-/* For rows of at most three quads where most edges are full, as between clusters: no branch, and one write. */
-PK_INLINE void pk_sweep_full(const pk_part *part, double momentum, const ptrdiff_t count) {
-    const int *ends = part->ends;
-    const pk_quad *flow = part->flow;
-    pk_quad *next = part->other, *x = part->x, ahead[3], moved[3];
-    const double *mobility = part->mobility, *steps = part->step, *capacities = part->capacity;
-    for (ptrdiff_t e = 0, m = part->m; e < m; e++, flow += count, next += count) {
-        const ptrdiff_t i = ends[2 * e], j = ends[2 * e + 1];
-        pk_quad *head = x + i * count, *tail = x + j * count, s = {0};
-        const double down = mobility[i], up = mobility[j], step = steps[e];
-        for (ptrdiff_t k = 0; k < count; k++) {
-            ahead[k] = flow[k] + momentum * (flow[k] - next[k]);
-            moved[k] = ahead[k] + step * (head[k] - tail[k]);
-            s = k ? s + moved[k] * moved[k] : moved[k] * moved[k];
-        }
-        const double ratio = capacities[e] / sqrt(pk_quad_sum(s)), scale = ratio < 1 ? ratio : 1;
-        for (ptrdiff_t k = 0; k < count; k++) {
-            const pk_quad change = scale * moved[k] - ahead[k];
-            next[k] = scale * moved[k], head[k] -= down * change, tail[k] += up * change;
-        }
-    }
-}
-
-#define PK_HALF(s, k) ((pk_float_quad){s[k], s[k + 1], s[k + 2], s[k + 3]})
-
-/* Twelve floats, as one long vector and one short one. */
-PK_INLINE void pk_sweep_12f(const pk_part *part, float momentum) {
-    const int *ends = part->ends;
-    const float *flow = part->flow, *capacities = part->capacity, step = PK_UNIT_STEP;
-    float *next = part->other, *x = part->x;
-#define PK_A(row) (*(pk_float_oct *)(row))
-#define PK_B(row) (*(pk_float_quad *)(row + 8))
-    for (ptrdiff_t e = 0, m = part->m; e < m; e++, flow += 12, next += 12) {
-        float *head = x + ends[2 * e] * 12L, *tail = x + ends[2 * e + 1] * 12L;
-        __builtin_prefetch(flow + 240), __builtin_prefetch(next + 240);
-        pk_float_oct ha = PK_A(head), ta = PK_A(tail), ca = step * (ha - ta), fa = PK_A(flow);
-        pk_float_quad hb = PK_B(head), tb = PK_B(tail), cb = step * (hb - tb), fb = PK_B(flow);
-        fa += momentum * (fa - PK_A(next)) + ca, fb += momentum * (fb - PK_B(next)) + cb;
-        const pk_float_oct s = fa * fa;
-        const float squares = pk_float_sum(fb * fb + PK_HALF(s, 0) + PK_HALF(s, 4)), capacity = capacities[e];
-        if (squares > capacity * capacity) {
-            const float scale = capacity / sqrtf(squares);
-            ca += (scale - 1) * fa, cb += (scale - 1) * fb, fa *= scale, fb *= scale;
-        }
-        PK_A(head) = ha - ca, PK_B(head) = hb - cb, PK_A(tail) = ta + ca, PK_B(tail) = tb + cb;
-        PK_A(next) = fa, PK_B(next) = fb;
-    }
-}
-
+#define PK_SUM4(s, k) ((s[k] + s[k + 2]) + (s[k + 1] + s[k + 3]))
 PK_DEFINE_SWEEP(pk_sweep_1, double, double, sqrt, s)
 PK_DEFINE_SWEEP(pk_sweep_2, double, pk_pair, sqrt, s[0] + s[1])
-PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, pk_quad_sum(s))
+PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, PK_SUM4(s, 0))
 PK_DEFINE_SWEEP(pk_sweep_1f, float, float, sqrtf, s)
 PK_DEFINE_SWEEP(pk_sweep_2f, float, pk_float_pair, sqrtf, s[0] + s[1])
-PK_DEFINE_SWEEP(pk_sweep_4f, float, pk_float_quad, sqrtf, pk_float_sum(s))
-PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, pk_float_sum(PK_HALF(s, 0) + PK_HALF(s, 4)))
+PK_DEFINE_SWEEP(pk_sweep_4f, float, pk_float_quad, sqrtf, PK_SUM4(s, 0))
+PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, PK_SUM4(s, 0) + PK_SUM4(s, 4))
 
 #define PK_EXTRAPOLATE(real)                                                                       \
     real *restrict x = part->x, *restrict last_x = part->last_x;                                   \
@@ -220,9 +172,9 @@ PK_AVX2 static double pk_sweep_double(const pk_part *part, double momentum) {
     if (width == 1) pk_sweep_1(part, momentum, 1);
     else if (part->l1) pk_sweep_l1(part, momentum);
     else if (width == 2) pk_sweep_2(part, momentum, 1);
-    else if (width == 4) pk_sweep_full(part, momentum, 1);
-    else if (width == 8) pk_sweep_full(part, momentum, 2);
-    else if (width == 12) pk_sweep_full(part, momentum, 3);
+    else if (width == 4) pk_sweep_4(part, momentum, 1);
+    else if (width == 8) pk_sweep_4(part, momentum, 2);
+    else if (width == 12) pk_sweep_4(part, momentum, 3);
     else pk_sweep_4(part, momentum, width / 4);
     const double *x = part->x;
     double energy = 0.0;
@@ -244,7 +196,7 @@ PK_AVX2 static double pk_sweep_float(const pk_part *part, float momentum) {
     else if (width == 2) pk_sweep_2f(part, momentum, 1);
     else if (width == 4) pk_sweep_4f(part, momentum, 1);
     else if (width == 8) pk_sweep_8f(part, momentum, 1);
-    else if (width == 12) pk_sweep_12f(part, momentum);
+    else if (width == 12) pk_sweep_4f(part, momentum, 3);
     else pk_sweep_8f(part, momentum, width / 8);
     const float *x = part->x;
     float energy = 0.0f;
