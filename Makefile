@@ -10,7 +10,7 @@ demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/extra-test $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 
 # The tests against kernels that check every index, and under AddressSanitizer (GCC on Linux).
 # TESTS=tests/prox  narrows them. A nogil kernel cannot raise, so its failed check is an unraisable exception.
@@ -45,7 +45,8 @@ clean:
 	rm -rf $(VENV) build
 
 # Building without isolation, in a folder that is kept, recompiles only what changed.
-INSTALL = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-build-isolation -Cbuild-dir=$(VENV)/build
+# Most modules of the dependencies are never imported, so none is compiled ahead.
+INSTALL = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-compile --no-build-isolation -Cbuild-dir=$(VENV)/build
 
 # Another build of the package, in a folder that goes ahead of the installed one on the path.
 VARIANT = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-build-isolation --no-deps --upgrade \
@@ -53,7 +54,7 @@ VARIANT = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-b
 
 $(VENV)/tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q "pip>=23.1" "meson-python>=0.16" ninja "Cython>=3.1" "scipy>=1.13"
+	$(BIN)/python -m pip install -q --no-compile "pip>=23.1" "meson-python>=0.16" ninja "Cython>=3.1" "scipy>=1.13"
 	touch $@
 
 $(VENV)/installed: $(VENV)/tools $(SOURCES)
