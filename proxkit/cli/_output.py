@@ -71,10 +71,11 @@ def write_plot(model: Any, X: Any, name: str) -> None:
     from matplotlib.figure import Figure
 
     from proxkit import plot
+    from proxkit.plot._clusters import scatter_labels
 
     figure = Figure(figsize=(10, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
-    plot._points(X, model.labels_, left)
+    scatter_labels(X, model.labels_, left)
     if hasattr(model, "affinity_matrix_"):
         plot.affinity(model.affinity_matrix_, model.labels_, ax=right)
     elif X.shape[0] > 1:
