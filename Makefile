@@ -2,7 +2,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml meson.build meson.options $(wildcard proxkit_cy/*.*) $(shell find proxkit -name '*.py')
+SOURCES := pyproject.toml meson.build meson.options $(shell find proxkit_cy -type f -not -name "*.pyc") $(shell find proxkit -name '*.py')
 
 .PHONY: demo test test-checked test-asan test-install docs lint bench clean
 

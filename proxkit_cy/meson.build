@@ -1,25 +1,10 @@
 # Each name is NAME.pyx, with its types in NAME.pyi. A .pxi file is part of the module that includes it.
-modules = [
-  'chain',
-  'coding',
-  'coordinate',
-  'dictionary',
-  'dual_newton',
-  'edges',
-  'elementwise',
-  'flows',
-  'group_norm',
-  'kernel',
-  'l0',
-  'l1',
-  'partition',
-  'quadratic',
-  'radial',
-  'row_norms',
-  'simplex',
-  'small_solvers',
-  'support_sweep',
-]
+modules = {}
+foreach folder : ['batch', 'graph', 'operators', 'solvers']
+  subdir(folder)
+  py.install_sources(folder / '__init__.py', subdir: 'proxkit_cy' / folder)
+endforeach
+modules += {'': ['kernel']}
 
 checked = get_option('boundscheck').to_string('True', 'False')
 cython_args = [
@@ -41,16 +26,20 @@ shared = custom_target(
 py.extension_module('_shared', shared, subdir: 'proxkit_cy', install: true)
 cython_args += '--shared=proxkit_cy._shared'
 
-foreach name : modules
-  py.extension_module(
-    name, name + '.pyx',
-    cython_args: cython_args + ['--module-name', 'proxkit_cy.' + name],
-    c_args: c_args,
-    include_directories: '.',
-    subdir: 'proxkit_cy',
-    install: true,
-  )
-  py.install_sources(name + '.pyi', subdir: 'proxkit_cy')
+foreach folder, names : modules
+  package = folder == '' ? 'proxkit_cy' : 'proxkit_cy' / folder
+  foreach name : names
+    source = folder == '' ? name : folder / name
+    py.extension_module(
+      name, source + '.pyx',
+      cython_args: cython_args + ['--module-name', package.replace('/', '.') + '.' + name],
+      c_args: c_args,
+      include_directories: ['include', folder == '' ? '.' : folder],
+      subdir: package,
+      install: true,
+    )
+    py.install_sources(source + '.pyi', subdir: package)
+  endforeach
 endforeach
 
 py.install_sources('__init__.py', 'py.typed', 'kernel.pxd', subdir: 'proxkit_cy')

@@ -109,7 +109,7 @@ def test_an_upward_import_is_caught(path, source, target):
 
 
 def test_kernels_import_nothing_from_proxkit():
-    paths = [path for path in (ROOT / "proxkit_cy").iterdir() if path.suffix.startswith(".p")]
+    paths = [path for path in (ROOT / "proxkit_cy").rglob("*.p*") if path.suffix != ".pyc"]
     assert paths and [path.name for path in paths if KERNEL_IMPORT.search(path.read_text("utf-8"))] == []
     assert all(map(KERNEL_IMPORT.search, ["from proxkit.core import Array", "    import numpy, proxkit"]))
 

@@ -15,7 +15,7 @@ from proxkit.api._stored import PathStore
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._numeric import as_rows, norm
 from proxkit.core._validation import as_number, as_weights
-from proxkit_cy.edges import extrapolate
+from proxkit_cy.graph.edges import extrapolate
 
 
 def solve_path(

@@ -11,7 +11,7 @@ import numpy as np
 from proxkit.core import Array, Problem, Result
 from proxkit.core._numeric import as_rows
 from proxkit.linops._network import problem_graph
-from proxkit_cy.edges import distinct_rows
+from proxkit_cy.graph.edges import distinct_rows
 
 # Once a path holds this many bytes of arrays that do not compress, the rest go to a temporary file.
 _IN_MEMORY = 1 << 28

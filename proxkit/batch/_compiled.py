@@ -16,9 +16,10 @@ from proxkit.batch._job import Job
 from proxkit.batch._newton import NewtonStart
 from proxkit.batch._tiles import make_tiles
 from proxkit.core._types import Array
-from proxkit_cy import dictionary, small_solvers
-from proxkit_cy.coding import Coder
-from proxkit_cy.quadratic import SmallSolver
+from proxkit_cy.batch import dictionary
+from proxkit_cy.batch.coding import Coder
+from proxkit_cy.solvers import small_solvers
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 # From this dimension on, or up to this many atoms, combining Gram rows beats multiplying by the atoms.
 _GRAM_DIMENSION, _GRAM_IN_CACHE = 100, 1500

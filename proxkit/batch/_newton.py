@@ -6,7 +6,7 @@ from proxkit.batch._job import Job
 from proxkit.batch._runner import one_blas_thread
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array
-from proxkit_cy.dual_newton import DualNewton
+from proxkit_cy.batch.dual_newton import DualNewton
 
 # Each Newton step reads the whole dictionary, which must stay in cache, and factors the stiff block.
 _MOST_ENTRIES, _MOST_COLUMNS, _MOST_STIFF = 250_000, 256, 48

@@ -21,7 +21,7 @@ from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._result import Record
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_integer, as_number
-from proxkit_cy.coding import FIGURES
+from proxkit_cy.batch.coding import FIGURES
 
 WORKING_MEMORY = 1024
 # Block sizes must not depend on the number of workers, so the budget is cut as if for this many.

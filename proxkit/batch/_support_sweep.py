@@ -9,7 +9,7 @@ from scipy import sparse
 from proxkit.batch._job import as_atoms, squared_norms
 from proxkit.core._types import Array
 from proxkit.core._validation import as_integer, as_matrix, as_number
-from proxkit_cy import support_sweep
+from proxkit_cy.batch import support_sweep
 
 _CACHED_PER_ROW = 512
 _BYTES_PER_CACHED = 16

@@ -4,14 +4,14 @@ import numpy as np
 
 from proxkit.core._memory import allocate
 from proxkit.core._types import Array
-from proxkit_cy.dictionary import TILE_SIZE
+from proxkit_cy.batch.dictionary import TILE_SIZE
 
 _CHUNK = 1 << 18
 _WORTH_SORTING = 5000
 
 
 def make_tiles(atoms: Array, longest: float, *, on_disk: bool) -> tuple[Array, Array, Array, Array]:
-    """The order, tiles, centres and extents that ``proxkit_cy.dictionary.Dense`` takes."""
+    """The order, tiles, centres and extents that ``proxkit_cy.batch.dictionary.Dense`` takes."""
     n, p = atoms.shape
     order, spans = np.arange(n), [(0, n)] if n >= _WORTH_SORTING else []
     while spans:

@@ -12,8 +12,8 @@ from proxkit.core._numeric import as_rows
 from proxkit.core._problem import Problem
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_integer
-from proxkit_cy.edges import Graph
-from proxkit_cy.flows import measure
+from proxkit_cy.graph.edges import Graph
+from proxkit_cy.graph.flows import measure
 
 
 class GraphIncidence(LinearMap):

@@ -9,7 +9,7 @@ from proxkit.core._numeric import as_rows
 from proxkit.core._problem import Problem
 from proxkit.core._types import Array
 from proxkit.linops._graph import graph_of
-from proxkit_cy.edges import Graph
+from proxkit_cy.graph.edges import Graph
 
 
 class Network(NamedTuple):

@@ -13,7 +13,7 @@ from proxkit.core._numeric import as_rows, by_row
 from proxkit.core._types import Array, Matrix
 from proxkit.linops._graph import GraphIncidence
 from proxkit.linops._null_space import null_space
-from proxkit_cy.edges import Graph, group_sums
+from proxkit_cy.graph.edges import Graph, group_sums
 
 
 class Reduction(ABC):

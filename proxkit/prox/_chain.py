@@ -9,8 +9,8 @@ from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled
 from proxkit.prox._l1 import L1
 from proxkit.prox._shared import Jacobian, Sublinear, as_float64, columns, dual_scale_from_prox
-from proxkit_cy import chain
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import chain
 
 
 def _run_means(u: Array, breaks: Array | bool = False) -> Jacobian:

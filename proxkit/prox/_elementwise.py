@@ -10,8 +10,8 @@ from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled
 from proxkit.prox._shared import Jacobian, as_float64
-from proxkit_cy import elementwise
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import elementwise
 
 
 class Elementwise(Compiled):

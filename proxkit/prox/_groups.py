@@ -20,8 +20,8 @@ from proxkit.prox._shared import (
     like_input,
 )
 from proxkit.prox._simplex import L1Ball
-from proxkit_cy.group_norm import GroupNorm
-from proxkit_cy.partition import Partition
+from proxkit_cy.operators.group_norm import GroupNorm
+from proxkit_cy.operators.partition import Partition
 
 
 def _table(x: Array) -> Array:

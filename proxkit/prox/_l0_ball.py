@@ -6,8 +6,8 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer
 from proxkit.prox._compiled import Compiled, as_zero
-from proxkit_cy import l0
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import l0
 
 
 class _L0Family(Compiled):

@@ -9,8 +9,8 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled, as_zero
-from proxkit_cy import l1
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import l1
 
 
 class L1Form(NamedTuple):

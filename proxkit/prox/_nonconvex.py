@@ -8,8 +8,8 @@ from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
 from proxkit.prox._compiled import as_zero
 from proxkit.prox._elementwise import Elementwise
-from proxkit_cy import elementwise
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import elementwise
 
 
 class _Thresholding(Elementwise):

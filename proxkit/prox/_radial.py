@@ -6,8 +6,8 @@ from proxkit.core._types import Array
 from proxkit.core._validation import as_number
 from proxkit.prox._compiled import Compiled
 from proxkit.prox._shared import Jacobian, as_float64
-from proxkit_cy import radial
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import radial
 
 
 def _ball_jacobian(x: Array, radius: float) -> Jacobian:

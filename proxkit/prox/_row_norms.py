@@ -10,8 +10,8 @@ from proxkit.core._prox import BlockForm, ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._shared import as_input, like_input
-from proxkit_cy import row_norms as kernels
-from proxkit_cy.group_norm import GroupNorm
+from proxkit_cy.operators import row_norms as kernels
+from proxkit_cy.operators.group_norm import GroupNorm
 
 # A dual point this little outside its ball is rounding error.
 _SLACK = 1e-13

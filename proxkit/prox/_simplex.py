@@ -6,8 +6,8 @@ from proxkit.core._types import Array
 from proxkit.core._validation import as_integer, as_number
 from proxkit.prox._compiled import Compiled
 from proxkit.prox._shared import Jacobian, as_float64, as_input
-from proxkit_cy import simplex
 from proxkit_cy.kernel import Kernel
+from proxkit_cy.operators import simplex
 
 
 def _along_face(signs: Array) -> Jacobian:

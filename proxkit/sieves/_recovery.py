@@ -18,7 +18,7 @@ from proxkit.core._types import Array, Matrix
 from proxkit.linops._network import network
 from proxkit.linops._reduction import Contraction
 from proxkit.sieves._reduced import Reduced, operator_rows
-from proxkit_cy import flows
+from proxkit_cy.graph import flows
 
 _APG_STEPS = 30
 _SWEEPS = 1000

@@ -12,7 +12,7 @@ from proxkit.linops._network import distance_form, network, problem_graph
 from proxkit.linops._reduction import Contraction, Elimination, Reduction
 from proxkit.prox import L1, RowL2, RowLinf
 from proxkit.smooth import SquaredDistance
-from proxkit_cy.edges import group_sums
+from proxkit_cy.graph.edges import group_sums
 
 
 class Reduced:

@@ -4,9 +4,9 @@ from collections.abc import Iterator
 
 from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
-from proxkit_cy import small_solvers
 from proxkit_cy.kernel import Kernel
-from proxkit_cy.quadratic import SmallSolver
+from proxkit_cy.solvers import small_solvers
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 _LARGEST = 5000
 # Rounds of iterative refinement that follow a finished solve.

@@ -12,7 +12,7 @@ from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import dense, inner
 from proxkit.core._types import Array, Matrix
 from proxkit.solvers._steps import curvature
-from proxkit_cy import coordinate
+from proxkit_cy.solvers import coordinate
 
 # The most variables whose dense Hessian is formed.
 _LARGEST_GRAM = 3000

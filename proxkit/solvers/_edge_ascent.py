@@ -6,8 +6,8 @@ import numpy as np
 
 from proxkit.core import Problem, Solver, State
 from proxkit.linops._network import network
-from proxkit_cy.edges import distinct_rows
-from proxkit_cy.flows import Ascent
+from proxkit_cy.graph.edges import distinct_rows
+from proxkit_cy.graph.flows import Ascent
 
 # About this many edge updates go by between two states, so that limits and callbacks get their turn.
 _WORK = 20_000_000

@@ -12,9 +12,9 @@ from proxkit.core._numeric import inner
 from proxkit.core._types import Array
 from proxkit.core._validation import as_flag, as_number
 from proxkit.solvers._steps import curvature, secant_step
-from proxkit_cy import small_solvers
 from proxkit_cy.kernel import Kernel
-from proxkit_cy.quadratic import SmallSolver
+from proxkit_cy.solvers import small_solvers
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 _GROW, _SHRINK = 1.1, 0.5
 # Without convexity, descent needs a step strictly below one over the curvature.

@@ -8,9 +8,9 @@ import numpy as np
 from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._linear import Selection
 from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
-from proxkit_cy import small_solvers
 from proxkit_cy.kernel import Kernel
-from proxkit_cy.quadratic import SmallSolver
+from proxkit_cy.solvers import small_solvers
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 
 def _budget(penalty: Any) -> int | None:

@@ -8,7 +8,7 @@ import srsg_reference as reference
 
 import proxkit as pk
 from proxkit.batch import SupportSweep, block_coordinate
-from proxkit_cy import support_sweep
+from proxkit_cy.batch import support_sweep
 
 
 def instance(seed, n=30, p=25):

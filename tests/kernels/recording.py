@@ -62,14 +62,12 @@ class Recorder:
         self.calls = {}
         self.active = True
         self._built = {}
-        found = pkgutil.iter_modules(proxkit_cy.__path__)
-        for module in [
-            import_module(f"proxkit_cy.{entry.name}") for entry in found if entry.name != "_shared"
-        ]:
+        found = pkgutil.walk_packages(proxkit_cy.__path__, "proxkit_cy.")
+        for module in [import_module(entry.name) for entry in found if "._" not in entry.name]:
             for name, value in list(vars(module).items()):
                 if name.startswith("__") or getattr(value, "__module__", None) != module.__name__:
                     continue
-                label = f"{module.__name__.removeprefix('proxkit_cy.')}.{name}"
+                label = f"{module.__name__.rpartition('.')[2]}.{name}"
                 if isinstance(value, type):
                     setattr(module, name, self._wrap_class(label, value))
                 elif callable(value):

@@ -10,7 +10,8 @@ from scipy import linalg, sparse
 import proxkit as pk
 from proxkit.linops._graph import graph_of
 from proxkit.linops._null_space import null_space
-from proxkit_cy import edges, flows, row_norms
+from proxkit_cy.graph import edges, flows
+from proxkit_cy.operators import row_norms
 
 EDGES = np.array([[3, 1], [0, 1], [1, 3], [4, 0], [0, 1]])
 MAPS = [(pk.linops.Difference(9, order=order), differences(9, order)) for order in (1, 2, 3, 8)]

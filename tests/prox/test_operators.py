@@ -12,8 +12,8 @@ from scipy.special import wrightomega
 
 import proxkit as pk
 from proxkit import prox as P
-from proxkit_cy import chain, elementwise, radial, simplex
-from proxkit_cy.partition import Partition
+from proxkit_cy.operators import chain, elementwise, radial, simplex
+from proxkit_cy.operators.partition import Partition
 
 
 def long_vector(kind, n=50_000):

@@ -11,7 +11,8 @@ from scipy import sparse
 import proxkit as pk
 from proxkit.core._columns import WorkingSet, sparse_products
 from proxkit.core._linear import MatrixMap
-from proxkit_cy import coordinate, l1
+from proxkit_cy.operators import l1
+from proxkit_cy.solvers import coordinate
 
 rng = np.random.default_rng(0)
 m, n = 30, 120

@@ -4,7 +4,7 @@ cimport cython
 from libc.math cimport isfinite, sqrt
 from libc.string cimport memcpy, memset
 
-from proxkit_cy.vector cimport dot
+from proxkit_cy.common.vector cimport dot
 
 cdef enum:
     MEMORY = 10  # sweeps that an extrapolation combines

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs, sqrt
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.vector cimport DUAL_SLACK, FEASIBLE, dot, shrink
+from proxkit_cy.common.vector cimport DUAL_SLACK, FEASIBLE, dot, shrink
 
 
 cdef inline double length(const double* x, Py_ssize_t n) noexcept nogil:

@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.vector cimport DUAL_SLACK, abs_sum, extremes
+from proxkit_cy.common.vector cimport DUAL_SLACK, abs_sum, extremes
 
 
 cdef struct Knot:

@@ -2,7 +2,7 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from proxkit_cy.edges import Graph
+from proxkit_cy.graph.edges import Graph
 
 class Sweeper: ...
 class Clusters(Sweeper): ...

@@ -5,7 +5,7 @@ from libc.math cimport sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memmove
 
-from proxkit_cy.vector cimport axpy, dot
+from proxkit_cy.common.vector cimport axpy, dot
 
 import numpy as np
 

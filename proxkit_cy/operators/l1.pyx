@@ -3,7 +3,7 @@
 from libc.math cimport INFINITY, fabs
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.vector cimport DUAL_SLACK, abs_sum, dot, extremes, shrink, shrunk_sum, sums_to_one
+from proxkit_cy.common.vector cimport DUAL_SLACK, abs_sum, dot, extremes, shrink, shrunk_sum, sums_to_one
 
 
 cdef class L1(Kernel):

@@ -1,4 +1,4 @@
-from proxkit_cy.quadratic cimport Scratch
+from proxkit_cy.solvers.quadratic cimport Scratch
 
 
 # The atoms of largest correlation times sign, above a floor.

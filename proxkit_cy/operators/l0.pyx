@@ -5,8 +5,8 @@ from libc.stdlib cimport qsort
 from libc.string cimport memcpy, memset
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.selection cimport keep_from, kth_largest, quickselect
-from proxkit_cy.vector cimport shrunk_sum, sums_to_one
+from proxkit_cy.common.selection cimport keep_from, kth_largest, quickselect
+from proxkit_cy.common.vector cimport shrunk_sum, sums_to_one
 
 
 cdef class L0Ball(Kernel):

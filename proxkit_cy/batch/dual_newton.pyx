@@ -9,7 +9,7 @@ cimport cython
 from libc.math cimport INFINITY, fabs
 from libc.string cimport memset
 
-from proxkit_cy.vector cimport abs_sum, axpy, dot, shrink
+from proxkit_cy.common.vector cimport abs_sum, axpy, dot, shrink
 
 import numpy as np
 

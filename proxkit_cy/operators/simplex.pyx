@@ -4,9 +4,9 @@ from libc.math cimport INFINITY, NAN, ceil, fabs
 from libc.string cimport memcpy
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.level cimport clip, clipped_sum, excess, find_level, top_key
-from proxkit_cy.selection cimport kth_largest
-from proxkit_cy.vector cimport DUAL_SLACK, FEASIBLE, abs_sum, extremes, shrunk_sum
+from proxkit_cy.common.level cimport clip, clipped_sum, excess, find_level, top_key
+from proxkit_cy.common.selection cimport kth_largest
+from proxkit_cy.common.vector cimport DUAL_SLACK, FEASIBLE, abs_sum, extremes, shrunk_sum
 
 
 cdef class Cutting(Kernel):

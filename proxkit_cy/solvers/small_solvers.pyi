@@ -1,5 +1,5 @@
 from proxkit_cy.kernel import Kernel
-from proxkit_cy.quadratic import SmallSolver
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 class ActiveSet(SmallSolver): ...
 

@@ -3,7 +3,7 @@
 cimport cython
 from libc.math cimport fabs
 
-from proxkit_cy.level cimport excess, find_level, top_key
+from proxkit_cy.common.level cimport excess, find_level, top_key
 
 import numpy as np
 

@@ -5,7 +5,7 @@ from libc.math cimport fabs, sqrt
 from libc.string cimport memcpy
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.vector cimport axpy, dot
+from proxkit_cy.common.vector cimport axpy, dot
 
 import numpy as np
 

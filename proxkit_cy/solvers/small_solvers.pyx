@@ -4,9 +4,9 @@ from libc.math cimport INFINITY, copysign, fabs, isnan, sqrt
 from libc.string cimport memcpy, memset
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.quadratic cimport SmallSolver
-from proxkit_cy.selection cimport kth_largest
-from proxkit_cy.vector cimport axpy, dot
+from proxkit_cy.solvers.quadratic cimport SmallSolver
+from proxkit_cy.common.selection cimport kth_largest
+from proxkit_cy.common.vector cimport axpy, dot
 
 # How far a gradient method lowers its mapping before the sieve looks at the full problem again.
 cdef double REDUCTION = 1e-3

@@ -2,7 +2,7 @@
 
 cimport cython
 
-from proxkit_cy.vector cimport axpy, dot
+from proxkit_cy.common.vector cimport axpy, dot
 
 import numpy as np
 

@@ -3,7 +3,7 @@
 from libc.math cimport fabs
 from libc.string cimport memcpy
 
-from proxkit_cy.selection cimport quickselect
+from proxkit_cy.common.selection cimport quickselect
 
 
 cdef extern from "scan.h" nogil:

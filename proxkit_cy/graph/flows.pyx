@@ -10,7 +10,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport INFINITY, fabs, sqrt
 from libc.string cimport memcpy, memset
 
-from proxkit_cy.edges cimport Graph, check_rows, checked_indices, find_distinct, number_sets, unite
+from proxkit_cy.graph.edges cimport Graph, check_rows, checked_indices, find_distinct, number_sets, unite
 
 
 cdef extern from "drain.h" nogil:

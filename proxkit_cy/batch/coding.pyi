@@ -2,10 +2,10 @@ from typing import Any
 
 from numpy.typing import NDArray
 
-from proxkit_cy.dictionary import Dictionary
-from proxkit_cy.dual_newton import DualNewton
+from proxkit_cy.batch.dictionary import Dictionary
+from proxkit_cy.batch.dual_newton import DualNewton
 from proxkit_cy.kernel import Kernel
-from proxkit_cy.quadratic import SmallSolver
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 _Array = NDArray[Any]
 

@@ -8,11 +8,11 @@ cimport cython
 from libc.math cimport INFINITY, NAN, copysign, fabs, isnan, sqrt
 from libc.stdlib cimport calloc, free, qsort, realloc
 
-from proxkit_cy.dictionary cimport Dictionary, Point, Side
-from proxkit_cy.dual_newton cimport DualNewton
+from proxkit_cy.batch.dictionary cimport Dictionary, Point, Side
+from proxkit_cy.batch.dual_newton cimport DualNewton
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.quadratic cimport Quadratic, Scratch, SmallSolver
-from proxkit_cy.vector cimport dot, soft
+from proxkit_cy.solvers.quadratic cimport Quadratic, Scratch, SmallSolver
+from proxkit_cy.common.vector cimport dot, soft
 
 import numpy as np
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from libc.math cimport fabs, sqrt
 
-from proxkit_cy.edges cimport check_rows, pk_into_ball, pk_l1_level, pk_squared_norm
+from proxkit_cy.graph.edges cimport check_rows, pk_into_ball, pk_l1_level, pk_squared_norm
 
 
 cdef Py_ssize_t count_rows(const double[:, ::1] x, const double[:] weights) except -1:

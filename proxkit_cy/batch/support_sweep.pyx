@@ -13,7 +13,7 @@ from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, fmax, fmin, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
-from proxkit_cy.vector cimport axpy, dot
+from proxkit_cy.common.vector cimport axpy, dot
 
 
 cdef enum Outcome:

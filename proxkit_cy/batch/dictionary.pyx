@@ -9,8 +9,8 @@ from libc.math cimport INFINITY, fabs, fabsf, sqrt
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport sgemm
 
-from proxkit_cy.quadratic cimport Scratch
-from proxkit_cy.vector cimport axpy, dot
+from proxkit_cy.solvers.quadratic cimport Scratch
+from proxkit_cy.common.vector cimport axpy, dot
 
 import numpy as np
 

@@ -3,7 +3,7 @@
 from libc.math cimport fabs, sqrt
 
 from proxkit_cy.kernel cimport Kernel
-from proxkit_cy.vector cimport soft
+from proxkit_cy.common.vector cimport soft
 
 
 cdef class GroupNorm(Kernel):

@@ -1,0 +1,8 @@
+modules += {
+  'batch': [
+    'coding',
+    'dictionary',
+    'dual_newton',
+    'support_sweep',
+  ],
+}

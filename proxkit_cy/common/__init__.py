@@ -1,0 +1,1 @@
+"""Cython declarations of the vector helpers that kernels share."""

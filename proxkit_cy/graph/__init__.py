@@ -1,0 +1,5 @@
+"""Graphs, and the flows on their edges."""
+
+from pkgutil import extend_path
+
+__path__ = extend_path(__path__, __name__)

@@ -1,0 +1,6 @@
+modules += {
+  'graph': [
+    'edges',
+    'flows',
+  ],
+}

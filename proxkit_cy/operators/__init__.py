@@ -1,0 +1,5 @@
+"""Proximal operators."""
+
+from pkgutil import extend_path
+
+__path__ = extend_path(__path__, __name__)

@@ -1,0 +1,7 @@
+modules += {
+  'solvers': [
+    'coordinate',
+    'quadratic',
+    'small_solvers',
+  ],
+}
