@@ -21,7 +21,7 @@ LAYERS = [
     {"models"},
     {"api", "batch", "cluster"},
     {"sieves", "solvers"},
-    {"prox", "smooth", "linops"},
+    {"prox", "smooth", "linops", "storage"},
     {"core"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

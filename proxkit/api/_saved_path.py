@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._checkpoint import Checkpoint
 from proxkit.core import Problem, Result, State
 from proxkit.core._result import Record
+from proxkit.storage._checkpoint import Checkpoint
 
 _FIGURES = (
     "objective",

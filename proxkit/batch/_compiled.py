@@ -10,12 +10,12 @@ import numpy as np
 from scipy import sparse
 
 from proxkit import sieves, solvers
-from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._gram import gram_planes
 from proxkit.batch._job import Job
 from proxkit.batch._newton import NewtonStart
 from proxkit.batch._tiles import make_tiles
 from proxkit.core._types import Array
+from proxkit.storage._checkpoint import Arrays
 from proxkit_cy.batch import dictionary
 from proxkit_cy.batch.coding import Coder
 from proxkit_cy.solvers import small_solvers

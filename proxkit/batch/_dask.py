@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._runner import GRACE_SECONDS, Deliver, Work, one_blas_thread
 from proxkit.core._extras import require
+from proxkit.storage._checkpoint import Arrays
 
 # How many times in a row the cluster may lose the data without finishing a block.
 _MAX_LOSSES = 3

@@ -10,7 +10,6 @@ from scipy import sparse
 from proxkit import sieves
 from proxkit.api._auto import choose_sieve
 from proxkit.api._solve import make_driver
-from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._job import Job
 from proxkit.batch._penalties import for_codes
 from proxkit.core import Problem, Result, Sieve, State
@@ -18,6 +17,7 @@ from proxkit.core._linear import MatrixMap
 from proxkit.core._memory import require_memory
 from proxkit.core._types import Array
 from proxkit.smooth import LeastSquares
+from proxkit.storage._checkpoint import Arrays
 
 
 class _Interrupted(Exception):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from proxkit.batch._checkpoint import Arrays
 from proxkit.batch._runner import run_blocks
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
+from proxkit.storage._checkpoint import Arrays
 
 # Fixed tiles make every entry independent of the number of threads, and let Ctrl-C in between them.
 _TILE = 512

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._checkpoint import Arrays, Checkpoint
+from proxkit.storage._checkpoint import Arrays, Checkpoint
 
 Work = Callable[[Any, range, np.ndarray], Arrays]
 Deliver = Callable[[int, Arrays], None]

@@ -11,7 +11,6 @@ from scipy import sparse
 
 from proxkit.api._auto import named_sieve, named_solver
 from proxkit.api._solve import MAX_ITER, TOL
-from proxkit.batch._checkpoint import Arrays, Checkpoint
 from proxkit.batch._compiled import CompiledBlocks
 from proxkit.batch._generic import GenericBlocks
 from proxkit.batch._job import Job, as_atoms, squared_norms
@@ -21,6 +20,7 @@ from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._result import Record
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_integer, as_number
+from proxkit.storage._checkpoint import Arrays, Checkpoint
 from proxkit_cy.batch.coding import FIGURES
 
 WORKING_MEMORY = 1024

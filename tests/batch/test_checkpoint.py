@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from proxkit.batch._checkpoint import Checkpoint
-from proxkit.batch._fingerprint import fingerprint
+from proxkit.storage._checkpoint import Checkpoint
+from proxkit.storage._fingerprint import fingerprint
 
 X = np.arange(12.0).reshape(4, 3)
 ARRAYS = {"values": np.array([0.5, -2.0]), "indices": np.array([3, 1], dtype=np.int32), "none": np.zeros(0)}

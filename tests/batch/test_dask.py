@@ -4,8 +4,8 @@ import time
 import numpy as np
 import pytest
 
-from proxkit.batch._checkpoint import Checkpoint
 from proxkit.batch._runner import run_blocks
+from proxkit.storage._checkpoint import Checkpoint
 
 X = np.random.default_rng(0).standard_normal((60, 4))
 BLOCKS = [range(start, start + 5) for start in range(0, 60, 5)]

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from proxkit.batch._checkpoint import Checkpoint
 from proxkit.batch._runner import count_threads, run_blocks
+from proxkit.storage._checkpoint import Checkpoint
 
 X = np.random.default_rng(0).standard_normal((50, 4))
 BLOCKS = [range(start, min(start + 8, 50)) for start in range(0, 50, 8)]

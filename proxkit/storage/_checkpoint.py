@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._fingerprint import array_digest, fingerprint
 from proxkit.core._files import atomic_write
+from proxkit.storage._fingerprint import array_digest, fingerprint
 
 Arrays = dict[str, np.ndarray]
 

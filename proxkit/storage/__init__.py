@@ -1,0 +1,1 @@
+"""Checkpoints on disk, and the fingerprints that tie them to a run. Nothing here is public."""
