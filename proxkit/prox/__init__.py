@@ -4,6 +4,7 @@ from proxkit.prox._calculus import AddQuadratic, Conjugate, MoreauEnvelope, Scal
 from proxkit.prox._chain import FusedLasso, Isotonic, TotalVariation1D
 from proxkit.prox._composition import AlongAxis, Orthogonal, SeparableSum
 from proxkit.prox._elementwise import Entropy, Hinge, Huber, LogBarrier, NonnegativeL1, Quantile, SquaredL2
+from proxkit.prox._function import Function
 from proxkit.prox._groups import ExclusiveLasso, GroupBall, GroupL0, GroupL2, SparseGroup
 from proxkit.prox._l0_ball import L0Ball, L0BallAffine
 from proxkit.prox._l1 import L1, ElasticNet, L1Affine
@@ -11,6 +12,7 @@ from proxkit.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from proxkit.prox._polyhedra import AffineSet, Box, HalfSpace, Hyperplane
 from proxkit.prox._radial import L2, L2Ball, SecondOrderCone
 from proxkit.prox._row_norms import RowL2, RowLinf
+from proxkit.prox._scalar import Elementwise
 from proxkit.prox._simplex import CappedSimplex, L1Ball, LInf, Max, Simplex, SparseSimplex
 from proxkit.prox._sorted import SLOPE, ClusteredLasso
 from proxkit.prox._spectral import Nuclear, NuclearBall, PSDCone, RankBall, SingularValues, Spectral
@@ -32,8 +34,10 @@ __all__ = [
     "ClusteredLasso",
     "Conjugate",
     "ElasticNet",
+    "Elementwise",
     "Entropy",
     "ExclusiveLasso",
+    "Function",
     "FusedLasso",
     "GroupBall",
     "GroupL0",

@@ -1,0 +1,75 @@
+"""An operator from a user's callables."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Array
+from proxkit.core._validation import as_flag
+from proxkit.prox._shared import as_input, like_input
+
+
+def as_callable(function: Any, name: str) -> Any:
+    """``function``, which must be callable."""
+    if not callable(function):
+        raise ValueError(f"{name} must be callable, got {function!r}")
+    return function
+
+
+class Function(ProxOperator):
+    """``g(x) = value(x)``. ``proxkit.testing.check_prox`` tests the prox and each claim.
+
+    Parameters
+    ----------
+    value : callable
+        Of an array ``x``, which it must not change. Outside the domain of ``g`` it returns infinity.
+    prox : callable
+        Of ``x`` and ``step``: the minimizer of ``g(u) + |u - x|^2 / (2 step)``.
+    convex : bool
+        Whether ``g`` is convex.
+    separable, symmetric, sparsifying : bool
+        As on ``ProxOperator``.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import proxkit as pk
+    >>> norm = pk.prox.Function(
+    ...     lambda x: np.abs(x).sum(), lambda x, step: x - np.clip(x, -step, step), convex=True
+    ... )
+    >>> norm.prox(np.array([3.0, 0.5]), 1.0)
+    array([2., 0.])
+    """
+
+    def __init__(
+        self,
+        value: Callable[[Array], Any],
+        prox: Callable[[Array, float], Any],
+        *,
+        convex: bool,
+        separable: bool = False,
+        symmetric: bool = False,
+        sparsifying: bool = False,
+    ) -> None:
+        self._value, self._prox = as_callable(value, "value"), as_callable(prox, "prox")
+        self.convex, self.separable = as_flag(convex, "convex"), as_flag(separable, "separable")
+        self.symmetric = as_flag(symmetric, "symmetric")
+        self.sparsifying = as_flag(sparsifying, "sparsifying")
+
+    def __call__(self, x: Array) -> float:
+        value = self._value(as_input(x))
+        if np.ndim(value) or isinstance(value, bool | np.bool_):
+            raise ValueError(
+                f"value must return one number, which is infinite outside the domain, got {value!r}"
+            )
+        return float(value)
+
+    def prox(self, x: Array, step: float) -> Array:
+        x = as_input(x)
+        # A copy, because the callable may fill one buffer again and again.
+        out = np.array(self._prox(x, step), np.result_type(x, np.float64))
+        if out.shape != x.shape:
+            raise ValueError(f"prox returned shape {out.shape} for x of shape {x.shape}")
+        return like_input(out, x)
