@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from proxkit.core._progress import progress_bar
 from proxkit.storage._checkpoint import Arrays, Checkpoint
 
 Work = Callable[[Any, range, np.ndarray], Arrays]
@@ -101,10 +102,8 @@ def _progress(total: int, done: int, verbose: bool) -> Iterator[Callable[[int], 
     if not verbose:
         yield lambda count: None
         return
-    from tqdm.auto import tqdm
-
     # Blocks finish in bursts, one for each thread, so the mean rate predicts better than a recent one.
-    with tqdm(total=total, initial=done, unit="point", smoothing=0) as bar:
+    with progress_bar(total=total, initial=done, unit="point", smoothing=0) as bar:
         yield bar.update
 
 

@@ -1,1 +1,7 @@
-"""Checkpoints on disk, and the fingerprints that tie them to a run. Nothing here is public."""
+"""Checkpoints, the fingerprints that tie them to a run, and old pickles. Nothing here is public."""
+
+import sys
+
+from proxkit.storage._former import FormerModules
+
+sys.meta_path.append(FormerModules())

@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from proxkit.core._pickling import transient_names
+
 Scalar = str | int | float | bool | None
 
 _CHUNK_BYTES = 1 << 24
@@ -119,7 +121,8 @@ def _parameters(value: Any) -> dict[str, Any]:
     """An object's attributes without its caches, which differ before and after a run."""
     kind = type(value)
     state = dict(getattr(value, "__dict__", {}))
-    state.pop("_cache", None)
+    for name in ("_cache", *transient_names(kind)):
+        state.pop(name, None)
     for base in kind.__mro__:
         for name, member in vars(base).items():
             if isinstance(member, functools.cached_property):
