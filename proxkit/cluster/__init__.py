@@ -1,8 +1,9 @@
 """Graphs on samples, the spectral step, and scores of a clustering."""
 
-from proxkit.cluster._graphs import affinity_from_codes, neighbor_graph
+from proxkit.cluster._graphs import affinity_from_codes
 from proxkit.cluster._hierarchy import fused_labels, path_linkage
 from proxkit.cluster._metrics import accuracy, nmi, subspace_preserving_error
+from proxkit.cluster._neighbors import neighbor_graph
 from proxkit.cluster._rows import as_samples
 from proxkit.cluster._spectral import estimate_n_clusters, spectral_clustering
 from proxkit.cluster._weights import gaussian_weights, weighted_edges

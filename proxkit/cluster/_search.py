@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from proxkit.api import solve_path
+from proxkit.api._stored import PathStore
 from proxkit.cluster._hierarchy import fused_labels
-from proxkit.cluster._weights import weighted_edges
+from proxkit.cluster._weights import edge_lengths, weighted_edges
 from proxkit.core import Problem, Result
-from proxkit.core._numeric import row_norms
 from proxkit.core._types import Array
 
 _RATIO, _MOST = 1.3, 150
@@ -28,7 +28,7 @@ def lam_grid(X: Array, edges: Array, weights: Array) -> Array:
     """Zero, then a geometric sequence from where few points have fused to where all that can have."""
     degrees = np.bincount(edges.ravel(), np.repeat(weights, 2), len(X))
     # A point moves by at most lam times its degree.
-    meeting = row_norms(X[edges[:, 0]] - X[edges[:, 1]]) / degrees[edges].sum(axis=1)
+    meeting = edge_lengths(X, *edges.T) / degrees[edges].sum(axis=1)
     if not meeting.any():
         return np.zeros(1)
     low = 0.9 * float(np.quantile(meeting[meeting > 0], 0.01))
@@ -58,16 +58,26 @@ class PathSearch:
         links = sparse.csr_array((weights, tuple(edges.T)), shape=(len(self._X),) * 2)
         return lam_grid(self._X, edges, weights), connected_components(links, directed=False)[0]
 
+    @property
+    def complete(self) -> bool:
+        """Whether the path has reached its end."""
+        return bool(self.path) and (
+            self.counts[-1] <= self._plan[1] or self.path[-1].lam >= self._plan[0][-1]
+        )
+
     def climb(self, wanted: int = 1, **shown: Any) -> list[Result]:
         """Follow the grid until at most ``wanted`` clusters are left, or no more can merge."""
         grid, fewest = self._plan
         # A checkpoint or a progress bar needs the whole grid in one call.
         stride = len(grid) if shown.get("checkpoint") is not None or shown.get("verbose") else _STRIDE
+        store = PathStore(
+            self._problem
+        )  # one for all strides, so that its limit on memory holds for them all
         while not self.path or (self.counts[-1] > max(wanted, fewest) and self.path[-1].lam < grid[-1]):
             start = self.path[-1] if self.path else None
             lams = grid if start is None else grid[grid > start.lam]
             for result in solve_path(self._problem, lams[:stride], x0=start, **self._options, **shown):
-                self._insert(len(self.path), result)
+                self._insert(len(self.path), result, store)
                 if self.counts[-1] == fewest:
                     break
         return self.path
@@ -85,10 +95,8 @@ class PathSearch:
             resolution = max(math.sqrt(self._options["tol"]) if collapse else 0.0, _RESOLUTION)
             if high - low <= resolution * high or (low == 0 and high < 1e-12 * path[-1].lam):
                 break
-            share = min(max((counts[after - 1] - wanted) / fall, 0.25), 0.75)
-            lam = low ** (1 - share) * high**share or high / 4
-            self._insert(after, solve_path(self._problem, [lam], x0=path[after - 1], **self._options)[0])
-        return self._middle(min(counts, key=lambda count: (abs(count - wanted), -count)))
+            self.refine(after, min(max((counts[after - 1] - wanted) / fall, 0.25), 0.75))
+        return self.middle(min(counts, key=lambda count: (abs(count - wanted), -count)))
 
     def most_stable(self, **shown: Any) -> Result:
         """A point with the number of clusters, from 2 to ``n / 2``, that most points have."""
@@ -96,13 +104,24 @@ class PathSearch:
         eligible = [count for count in self.counts if 2 <= count <= len(self._X) / 2]
         if self.counts[-1] > 1 or not eligible:
             return path[-1]  # the components of a graph last for ever
-        return self._middle(max(reversed(eligible), key=eligible.count))
+        return self.middle(max(reversed(eligible), key=eligible.count))
 
-    def _insert(self, index: int, result: Result) -> None:
-        self.path.insert(index, result)
-        self.counts.insert(index, int(fused_labels(self._problem, result).max()) + 1)
+    def refine(self, after: int, share: float) -> Result:
+        """Insert a point before the one numbered ``after``, at this share of the way in ``log(lam)``."""
+        low, high = self.path[after - 1], self.path[after]
+        lam = low.lam ** (1 - share) * high.lam**share or high.lam / 4
+        self._insert(after, solve_path(self._problem, [lam], x0=low, **self._options)[0])
+        return self.path[after]
 
-    def _middle(self, count: int) -> Result:
+    def groups(self, result: Result) -> Array:
+        """The fused group of each sample."""
+        return fused_labels(self._problem, result)
+
+    def _insert(self, index: int, result: Result, store: PathStore | None = None) -> None:
+        self.counts.insert(index, int(self.groups(result).max()) + 1)
+        self.path.insert(index, result if store is None else store.keep(result))
+
+    def middle(self, count: int) -> Result:
         """Of the points with this count, the one farthest from a merge."""
         ties = [result for result, found in zip(self.path, self.counts, strict=True) if found == count]
         return ties[len(ties) // 2]

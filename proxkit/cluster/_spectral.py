@@ -14,6 +14,8 @@ from proxkit.core._validation import as_flag, as_integer, as_table
 
 _SMALL_SHARE = 0.1  # of the mean cluster size: a smaller component has to earn a cluster
 _MIN_CLUSTER = 5
+# A component whose second eigenvalue is above this has no good cut.
+_GOOD_CUT = 0.2
 _MAX_MERGED = 256
 _KMEANS_STARTS = 20
 _KMEANS_SAMPLE = 20_000
@@ -25,8 +27,9 @@ def spectral_clustering(
     """Cluster a graph by k-means on the lowest eigenvectors of ``I - D^(-1/2) W D^(-1/2)``.
 
     Each connected component is solved on its own, so no zero eigenvalue is missed. A graph of exactly
-    ``n_clusters`` components, of five points or more, is split into them. Surplus components are merged, and
-    isolated points and tiny components join a cluster instead of using one up.
+    ``n_clusters`` components is split into them, unless some have fewer than five points while another has a
+    good cut. Otherwise surplus components are merged, and isolated points and tiny components join a cluster
+    instead of using one up.
 
     Parameters
     ----------
@@ -75,6 +78,8 @@ def cluster_graph(
     n_large = int((sizes >= max(2, _SMALL_SHARE * n / n_clusters)).sum())
     if np.count_nonzero(sizes >= _MIN_CLUSTER) == n_clusters and sizes[n_clusters:].sum() < n / 10:
         n_large = max(n_large, n_clusters)
+    elif len(members) == n_clusters and not any(_has_good_cut(W, nodes) for nodes in members):
+        n_large = n_clusters
     shattered = sizes[:n_large].sum() <= max(n / 2, n_clusters - 1)
     if shattered and len(members) >= n_clusters:
         n_large = max(n_clusters, min(_MAX_MERGED, int((sizes > 1).sum()) or n))
@@ -161,13 +166,17 @@ def _components(W: sp.csr_array) -> tuple[np.ndarray, list[np.ndarray]]:
     return components, groups(components)
 
 
+def _has_good_cut(W: sp.csr_array, nodes: np.ndarray) -> bool:
+    return len(nodes) >= 2 * _MIN_CLUSTER and lowest_eigenpairs(W, nodes, 2)[0][1] < _GOOD_CUT
+
+
 def _embed(
     W: sp.csr_array, members: list[np.ndarray], n_large: int, n_clusters: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nodes of the components that get a cluster, and their rows of the chosen eigenvectors.
 
     A small component competes with the cuts of the large ones as if one of its points were linked elsewhere:
-    its zero eigenvalue counts as ``1 / size``.
+    its zero eigenvalue counts as ``1 / size``, and as one half for a single point.
     """
     costs, vectors = [], []
     for c, nodes in enumerate(members):
@@ -175,7 +184,7 @@ def _embed(
         if c < n_large:
             values[0] = -np.inf
         else:
-            values = values + (1 / len(nodes) if len(nodes) > 1 else np.inf)
+            values = values + 1 / max(len(nodes), 2)
         costs.append(values)
         vectors.append(V)
     source = np.repeat(np.arange(len(members)), [len(values) for values in costs])

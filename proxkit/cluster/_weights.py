@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
-from proxkit.cluster._graphs import neighbor_graph
+from proxkit.cluster._neighbors import neighbor_graph
 from proxkit.cluster._rows import groups
 from proxkit.core._memory import require_memory
 from proxkit.core._numeric import row_norms
@@ -18,7 +18,12 @@ _TAIL = 3.0
 
 
 def gaussian_weights(
-    X: Any, *, n_neighbors: int = 10, bandwidth: float | None = None, connect: bool = True
+    X: Any,
+    *,
+    n_neighbors: int = 10,
+    bandwidth: float | None = None,
+    connect: bool = True,
+    approximate: bool = False,
 ) -> sparse.csr_array:
     """``w_ij = exp(-|x_i - x_j|^2 / (2 s^2))`` where either point is among the other's nearest neighbours.
 
@@ -33,6 +38,8 @@ def gaussian_weights(
         the data's units, and past ``3 s`` the weights fall as ``1 / distance``, so that none underflows.
     connect : bool
         Join the graph's components by a tree of short edges, so that a path ends in one cluster.
+    approximate : bool
+        Search for the neighbours approximately, as in ``neighbor_graph``.
 
     Returns
     -------
@@ -51,12 +58,11 @@ def gaussian_weights(
     points = X - np.median(X, axis=0)
     unit = 2.0 ** np.frexp(np.abs(points).max())[1]
     points /= unit
-    links = neighbor_graph(points, k)
+    links = neighbor_graph(points, k, approximate=approximate)
     if as_flag(connect, "connect"):
         links = links + _bridges(points, links)
     upper = sparse.triu(links + links.T, 1, format="coo")
-    blocks = np.array_split(np.arange(upper.nnz), 1 + upper.nnz * X.shape[1] // 2**22)
-    lengths = np.concatenate([row_norms(points[upper.row[b]] - points[upper.col[b]]) for b in blocks])
+    lengths = edge_lengths(points, upper.row, upper.col)
     if bandwidth is None:
         reach = lengths / (np.median(lengths[lengths > 0]) if lengths.any() else 1.0)
         upper.data = np.exp(-(np.minimum(reach, _TAIL) ** 2) / 2) * _TAIL / np.maximum(reach, _TAIL)
@@ -89,6 +95,12 @@ def weighted_edges(weights: Any, n: int) -> tuple[Array, Array]:
     rows = np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
     upper = np.flatnonzero((rows < matrix.indices) & (matrix.data > 0))
     return np.column_stack([rows[upper], matrix.indices[upper]]), matrix.data[upper]
+
+
+def edge_lengths(points: Array, heads: Array, tails: Array) -> Array:
+    """The distance between the two ends of each edge."""
+    blocks = np.array_split(np.arange(len(heads)), 1 + len(heads) * points.shape[1] // 2**22)
+    return np.concatenate([row_norms(points[heads[b]] - points[tails[b]]) for b in blocks])
 
 
 def _check_size(n: int, d: int, k: int) -> None:

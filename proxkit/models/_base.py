@@ -1,5 +1,6 @@
 """What the estimators share: scikit-learn's conventions, and the steps from codes to labels."""
 
+import copy
 from typing import Any, Self
 
 import numpy as np
@@ -142,6 +143,18 @@ class GraphClustering(ClusterMixin, BaseEstimator):
 
     def _validate(self, X: Any, reset: bool) -> Rows:
         return as_samples(validated(self, X, reset=reset, accept_sparse="csr", ensure_all_finite=False))
+
+    def __sklearn_clone__(self) -> Self:
+        """An unfitted copy that shares the Dask client, which is a connection and cannot be copied."""
+        twin = BaseEstimator.__sklearn_clone__(copy.copy(self))
+        if "client" in vars(self):
+            twin.client = vars(self)["client"]
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle or a copy has ``client=None``."""
+        state = super().__getstate__()
+        return {**state, "client": None} if "client" in state else state
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

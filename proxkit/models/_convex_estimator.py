@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +10,8 @@ from sklearn.base import BaseEstimator, ClusterMixin
 from sklearn.utils.validation import check_is_fitted
 
 from proxkit.api import solve_path
-from proxkit.cluster import fused_labels, gaussian_weights, path_linkage
+from proxkit.cluster import gaussian_weights, path_linkage
+from proxkit.cluster._cut import Cutter
 from proxkit.cluster._search import PathSearch
 from proxkit.core import Array, Result, Sieve, Solver
 from proxkit.core._validation import as_integer, as_number
@@ -20,8 +22,8 @@ from proxkit.models._convex import convex_clustering_problem, penalty_of
 class ConvexClustering(ClusterMixin, BaseEstimator):
     """Clusters are the equal rows of ``argmin |x - X|^2 / 2 + lam * sum_{i < j} w_ij |x_i - x_j|``.
 
-    Give ``n_clusters`` or ``lam``. With neither, the number of clusters is the one that lasts over the widest
-    range of ``log(lam)``.
+    Give ``n_clusters`` or ``lam``. With neither, the clustering is the one that lasts over the widest range
+    of ``log(lam)``. Groups of equal rows that are too small to be clusters are *strays*, and join a cluster.
 
     Parameters
     ----------
@@ -30,6 +32,10 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         ``"auto"`` means the same as None.
     lam : float, optional
         The penalty's weight, in the units of ``X``.
+    min_cluster_size : int or "auto"
+        The fewest fused samples that make a cluster. With 1, every group is one. ``"auto"`` asks for 15% of
+        ``n_samples / n_clusters``, or for 2% of the samples without ``n_clusters``, and also counts a smaller
+        group that is far from everything. With ``lam``, it means 1.
     n_neighbors : int
         Neighbours of each sample in the default weights, ``proxkit.cluster.gaussian_weights``.
     norm : {1, 2, inf}
@@ -43,8 +49,11 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     ----------
     labels_ : ndarray of shape (n_samples,)
     n_clusters_ : int
+    strays_ : bool ndarray of shape (n_samples,)
+        The samples that were attached to their cluster, and are not fused with it.
+    min_cluster_size_ : int
     cluster_centers_ : ndarray of shape (n_clusters_, n_features)
-        The centroids: the distinct rows of ``x``, which the penalty has drawn together.
+        The centroids: each cluster's row of ``x``. The penalty has drawn them together.
     lam_ : float
     result_ : Result
         The solution at ``lam_``, with its certificate.
@@ -54,13 +63,24 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         Solutions from ``lam = 0`` up to the last merge. Those that ``fit`` skipped are found on first use.
     linkage_ : ndarray of shape (n_samples - 1, 4)
         The path's merges for ``scipy.cluster.hierarchy``, by the rule of ``proxkit.cluster.path_linkage``.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> from sklearn.datasets import make_moons
+    >>> X, y = make_moons(200, noise=0.05, random_state=0)
+    >>> pk.cluster.accuracy(y, pk.ConvexClustering(2).fit_predict(X))
+    1.0
     """
+
+    min_cluster_size: int | str = "auto"
 
     def __init__(
         self,
         n_clusters: int | str | None = None,
         *,
         lam: float | None = None,
+        min_cluster_size: int | str = "auto",
         n_neighbors: int = 10,
         norm: float | str = 2,
         weights: Any = None,
@@ -73,6 +93,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     ) -> None:
         self.n_clusters = n_clusters
         self.lam = lam
+        self.min_cluster_size = min_cluster_size
         self.n_neighbors = n_neighbors
         self.norm = norm
         self.weights = weights
@@ -90,6 +111,7 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         if wanted is not None and self.lam is not None:
             raise ValueError("give n_clusters or lam, not both")
         self._check_parameters()
+        least = self._least_size(len(X), wanted or 1)
         if (spread := float((X.max(axis=0) / 2 - X.min(axis=0) / 2).max())) and not 1e-75 < spread < 1e75:
             raise ValueError("X is too large or too small for float64: rescale it towards 1")
         self.weights_ = self.weights
@@ -100,19 +122,17 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
         self._search = PathSearch(self._problem, X, self.weights_, options)
 
         shown: dict[str, Any] = {"checkpoint": self.checkpoint, "verbose": self.verbose}
+        cutter = Cutter(self._search, X, self.weights_, least)
         if self.lam is not None:
-            self.result_ = solve_path(self._problem, [self.lam], **options, **shown)[0]
-        elif wanted is not None:
-            self.result_ = self._search.nearest(wanted, **shown)
+            cut = cutter.at(solve_path(self._problem, [self.lam], **options, **shown)[0])
         else:
-            self.result_ = self._search.most_stable(**shown)
+            cut = cutter.most_lasting(**shown) if wanted is None else cutter.with_count(wanted, **shown)
 
-        self.lam_ = self.result_.lam
-        self.labels_ = fused_labels(self._problem, self.result_).astype(np.intp)
-        sizes = np.bincount(self.labels_)
-        self.n_clusters_ = len(sizes)
-        self.n_iter_ = self.result_.n_iter
-        self.cluster_centers_ = self.result_.x[np.unique(self.labels_, return_index=True)[1]]
+        self.result_, self.labels_, self.strays_, self.min_cluster_size_ = cut
+        self.lam_, self.n_iter_ = self.result_.lam, self.result_.n_iter
+        fused = np.flatnonzero(~self.strays_)
+        self.cluster_centers_ = self.result_.x[fused[np.unique(self.labels_[fused], return_index=True)[1]]]
+        self.n_clusters_ = len(self.cluster_centers_)
         if wanted not in (None, self.n_clusters_):
             message = f"No lam gives exactly n_clusters={wanted}; the nearest is {self.n_clusters_}."
             warnings.warn(message, UserWarning, stacklevel=2)
@@ -127,6 +147,17 @@ class ConvexClustering(ClusterMixin, BaseEstimator):
     def linkage_(self) -> Array:
         path = self.path_
         return path_linkage(self._problem, path)
+
+    def __dir__(self) -> Iterable[str]:
+        """Lists the path and its tree only once they are solved: a notebook reads every listed attribute."""
+        solved = "_search" in vars(self) and self._search.complete
+        waiting = set() if solved else {"path_", "linkage_"}
+        return set(object.__dir__(self)) - waiting
+
+    def _least_size(self, n_samples: int, n_clusters: int) -> int | None:
+        if isinstance(self.min_cluster_size, str) and self.min_cluster_size == "auto":
+            return None
+        return as_integer(self.min_cluster_size, "min_cluster_size", low=1, high=n_samples // n_clusters)
 
     def _check_parameters(self) -> None:
         if self.lam is not None:

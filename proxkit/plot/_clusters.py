@@ -15,6 +15,8 @@ from proxkit.plot._axes import as_results, axes_of, lam_axis
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_ABOVE_THE_CUT = "0.35"
+
 
 def cluster_path(path: Any, X: Any = None, *, labels: Any = None, ax: Axes | None = None) -> Axes:
     """Plot the track of each point's centroid as ``lam`` grows.
@@ -59,36 +61,78 @@ def dendrogram(linkage: Any, *, max_leaves: int = 40, ax: Axes | None = None) ->
 
     Parameters
     ----------
-    linkage : array of shape (n - 1, 4)
-        A SciPy linkage matrix.
+    linkage : array of shape (n - 1, 4), or a fitted ConvexClustering
+        A SciPy linkage matrix. With an estimator, a dashed line shows the cut at ``lam_``, each cluster has
+        the colour that it has in ``cluster_path``, and the strays are left out.
     max_leaves : int
         Only the last merges are drawn; a leaf that stands for several points shows their number in brackets.
     ax : Axes, optional
     """
     from scipy.cluster import hierarchy
 
-    max_leaves = as_integer(max_leaves, "max_leaves", low=2)
+    max_leaves, model = as_integer(max_leaves, "max_leaves", low=2), None
+    if hasattr(linkage, "lam_"):
+        model, linkage = linkage, linkage.linkage_
     if np.ndim(linkage) != 2:
-        raise ValueError("linkage must be a linkage matrix, such as a fitted ConvexClustering's linkage_")
+        raise ValueError(
+            "linkage must be a fitted ConvexClustering, or a linkage matrix such as its linkage_"
+        )
     linkage = np.asarray(linkage, dtype=float)
     hierarchy.is_valid_linkage(linkage, throw=True, name="linkage")
+    n = len(linkage) + 1
+    shown = np.flatnonzero(~getattr(model, "strays_", np.zeros(n, bool)))
+    shown = shown if len(shown) > 1 else np.arange(n)
+    linkage = _pruned(linkage, shown)
+    if model is None:
+        colours = ["C0"] * (2 * n - 1)
+    else:
+        _, first, codes = np.unique(model.labels_, return_index=True, return_inverse=True)
+        palette = [
+            require("matplotlib.colors", "plot").to_hex(colour)
+            for colour in _colours(model.labels_, n)[first]
+        ]
+        colours = [palette[code] for code in codes[shown]]
+        for left, right, height, _ in linkage:
+            within = colours[int(left)] == colours[int(right)] and height <= model.lam_
+            colours.append(colours[int(left)] if within else _ABOVE_THE_CUT)
     ax = axes_of(ax)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Attempting to set identical")  # equal points all merge at zero
-        hierarchy.dendrogram(
+        tree = hierarchy.dendrogram(
             linkage,
             p=max_leaves,
             truncate_mode="lastp",
-            link_color_func=lambda _: "C0",
+            labels=shown,
+            link_color_func=colours.__getitem__,
             leaf_rotation=90,
             leaf_font_size=7,
             ax=ax,
         )
-    heights = linkage[1 - max_leaves :, 2]
-    lam_axis(ax, "y", np.append(heights, 0.0))
-    ax.set_ylim(bottom=0)
-    ax.set_xlabel("point, or (number of points)" if len(linkage) >= max_leaves else "point")
+    if model is not None:
+        ax.axhline(model.lam_, color="k", linestyle="--", linewidth=0.8)
+        for tick, leaf in zip(ax.get_xticklabels(), tree["leaves"], strict=True):
+            tick.set_color(colours[leaf])
+    lam_axis(ax, "y", np.append(linkage[1 - max_leaves :, 2], [0.0] if model is None else [0.0, model.lam_]))
+    ax.set_ylim(0, None if model is None else max(ax.get_ylim()[1], 1.05 * model.lam_))
+    title = "point, or (number of points)" if len(linkage) >= max_leaves else "point"
+    ax.set_xlabel(title + (f"; {n - len(shown)} strays are left out" if len(shown) < n else ""))
     return ax
+
+
+def _pruned(linkage: np.ndarray, leaves: np.ndarray) -> np.ndarray:
+    """The tree of these leaves alone."""
+    n = len(linkage) + 1
+    if len(leaves) == n:
+        return linkage
+    number, sizes, merges = np.full(2 * n - 1, -1), [1] * len(leaves), []
+    number[leaves] = np.arange(len(leaves))
+    for node, (left, right, height, _) in enumerate(linkage, n):
+        low, high = sorted((number[int(left)], number[int(right)]))
+        number[node] = high if low < 0 else len(sizes)
+        if low >= 0:
+            sizes.append(sizes[low] + sizes[high])
+            merges.append([low, high, height, sizes[-1]])
+    return np.array(merges, dtype=float)
 
 
 def affinity(matrix: Any, labels: Any = None, *, max_pixels: int = 300, ax: Axes | None = None) -> Axes:

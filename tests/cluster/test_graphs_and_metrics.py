@@ -60,3 +60,36 @@ def test_bad_input():
         affinity_from_codes(np.eye(2), keep_mass=0)
     with pytest.raises(ValueError, match="n_neighbors"):
         neighbor_graph(np.eye(2), 0)
+
+
+def awkward_samples(kind):
+    X = np.random.default_rng(0).normal(size=(90, 20))
+    if kind == "timestamps":
+        X[:, 0] = 1.7e9
+    elif kind == "bursts":  # no shift brings them all near the origin
+        X[:, 0] = 1.7e12 + 1e10 * (np.arange(90) % 3)
+    elif kind == "far outlier":
+        X[0] = 1e12
+    return X, {"huge": 1e200, "tiny": 1e-200}.get(kind, 1.0)
+
+
+@pytest.mark.parametrize("kind", ["timestamps", "bursts", "far outlier", "huge", "tiny"])
+@pytest.mark.parametrize("search", ["dense", "sparse", "approximate"])
+def test_neighbours_ignore_offsets_and_units(kind, search):
+    if search == "approximate":
+        pytest.importorskip("faiss")
+    X, unit = awkward_samples(kind)
+    ranks = cdist(X, X).argsort(axis=1).argsort(axis=1)
+    given = sp.csr_array(X * unit) if search == "sparse" else X * unit
+    found = neighbor_graph(given, 3, approximate=search == "approximate").toarray()
+    assert np.array_equal(found[1:], ((ranks >= 1) & (ranks <= 3))[1:])
+
+
+def test_approximate_neighbours_are_nearly_all_right_and_survive_copies():
+    pytest.importorskip("faiss")
+    X = np.random.default_rng(0).normal(size=(1500, 30))
+    assert (neighbor_graph(X, 10, approximate=True) * neighbor_graph(X, 10)).sum() > 0.97 * 15_000
+    copies = neighbor_graph(np.repeat(X[:3], 200, axis=0), 10, approximate=True).tocoo()
+    assert copies.nnz == 6000 and np.array_equal(copies.row // 200, copies.col // 200)
+    with pytest.raises(ValueError, match="needs a dense X"):
+        neighbor_graph(sp.csr_array(X), 3, approximate=True)

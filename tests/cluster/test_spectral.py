@@ -24,7 +24,7 @@ def blocks(sizes, rng, links=(), weight=0.01):
     return sp.csr_array(W), np.repeat(np.arange(len(sizes)), sizes)
 
 
-@pytest.mark.parametrize("sizes", [[40] * 8, [600, 6, 5], [2, 2, 2], [1, 1, 1]])
+@pytest.mark.parametrize("sizes", [[40] * 8, [600, 6, 5], [2, 2, 2], [1, 1, 1], [4, 4, 1], [90, 3, 1]])
 def test_exactly_k_components_are_the_clusters(sizes):
     W, y = blocks(sizes, np.random.default_rng(0))
     order = np.random.default_rng(1).permutation(len(y))
@@ -128,3 +128,11 @@ def test_a_graph_without_a_good_cut_is_one_cluster():
 def test_weighted_k_means_finds_clear_clusters_of_any_size(sizes):
     W, y = blocks(sizes, np.random.default_rng(0), [(0, 1), (1, 2)])
     assert accuracy(y, spectral_clustering(W, 3, weighted=True)) == 1
+
+
+def test_a_stray_point_takes_no_cluster_from_a_good_cut_but_goes_before_a_bad_one():
+    W, y = blocks([60, 60, 1], np.random.default_rng(0), [(0, 1)])
+    assert accuracy(y[:120], spectral_clustering(W, 2)[:120]) == 1
+    W, y = blocks([60, 60, 1, 1], np.random.default_rng(0), [(0, 1)])
+    cliques = sp.csr_array(y[:, None] == y) + W
+    assert accuracy(y, spectral_clustering(cliques, 4)) == 1

@@ -1,5 +1,6 @@
 """Convex clustering: the problem, its paths and the estimator."""
 
+import inspect
 import pickle
 
 import numpy as np
@@ -275,3 +276,11 @@ def test_a_result_as_start_keeps_its_own_clusters():
     start = pk.solve(problem.with_lam(0.05))
     later = pk.solve(problem.with_lam(0.2), x0=start)
     assert later.reduced_sizes[0] == fused_labels(problem, start).max() + 1
+
+
+def test_looking_at_an_estimator_solves_nothing():
+    model = pk.ConvexClustering(lam=0.1).fit(blobs())
+    before = pickle.dumps(model)
+    model._repr_html_(), inspect.getmembers(model), inspect.getmembers(pk.ConvexClustering())
+    assert len(pickle.dumps(model)) == len(before)
+    assert len(model.path_) > 1 and "path_" in dir(model)

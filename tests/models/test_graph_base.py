@@ -1,10 +1,13 @@
 import pickle
+import threading
 import tracemalloc
 
 import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse as sp
+from sklearn.base import clone
+from sklearn.pipeline import make_pipeline
 
 import proxkit as pk
 from proxkit.cluster import accuracy, as_samples, neighbor_graph
@@ -122,3 +125,12 @@ def test_samples_are_scaled_in_a_copy(store):
     found = as_samples(given := store(X), normalize=True)
     np.testing.assert_allclose(sp.csr_array(found).toarray(), [[0.6, -0.8], [0, 0], [0, 1]])
     assert np.array_equal(sp.csr_array(as_samples(given)).toarray(), X)
+
+
+@pytest.mark.parametrize("kind", [pk.SparseSubspaceClustering, pk.SupportRegularizedGraph])
+def test_a_clone_shares_the_client_and_a_pickle_drops_it(kind):
+    client = threading.Lock()  # like a client, it can be neither copied nor pickled
+    model = kind(2, client=client)
+    assert clone(make_pipeline(model))[0].client is client
+    assert pickle.loads(pickle.dumps(model)).get_params() == kind(2).get_params()
+    assert model.client is client
