@@ -1,7 +1,7 @@
 """A small quadratic plus a penalty: the reduced problem that compiled solvers work on."""
 
 cimport cython
-from libc.math cimport sqrt
+from libc.math cimport INFINITY, sqrt
 from libc.stdlib cimport free, malloc
 from libc.string cimport memmove
 
@@ -90,10 +90,11 @@ cdef class Face:
         # Adding the constraint's square changes no feasible step, and makes the Hessian definite there.
         self.coupling = 0.0
         if self.problem.affine != NULL:
+            # A harmonic mean, which does not drown the short columns where units differ.
             for j in range(size):
-                self.coupling += self.problem.diagonal[j] / size
-            if not self.coupling > 0:
-                self.coupling = 1.0
+                if self.problem.diagonal[j] > 0:
+                    self.coupling += self.problem.affine[j] ** 2 / self.problem.diagonal[j]
+            self.coupling = size / self.coupling if 0 < self.coupling < INFINITY else 1.0
         return 0
 
     cdef bint add(self, Py_ssize_t j, double residual) noexcept nogil:

@@ -24,28 +24,25 @@ cdef class ActiveSet(SmallSolver):
         cdef double slope = self.problem.weights[j] * self.sign[j] + self.problem.ridge[j] * self.problem.x[j]
         return self.problem.descent[j] - self.problem.lam * slope
 
+    cdef inline double length(self, Py_ssize_t j) noexcept nogil:
+        return sqrt(max(self.problem.diagonal[j], 0.0))
+
     cdef inline double slope(self, Py_ssize_t j) noexcept nogil:
         cdef double* affine = self.problem.affine
         return self.problem.descent[j] - (self.problem.multiplier * affine[j] if affine != NULL else 0.0)
 
     cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
-        cdef Py_ssize_t size = self.problem.size, n_iter = 0, i, j
+        cdef Py_ssize_t size = self.problem.size, n_iter = 0
         cdef bint settled = False
         self.sign = <double*> self.memory.reserve(4 * size * sizeof(double))
         self.point, self.change, self.excess = self.sign + size, self.sign + 2 * size, self.sign + 3 * size
         memcpy(self.point, self.problem.x, size * sizeof(double))
         self.make_feasible()
-        self.face.reset()
-        for j in range(size):
-            self.sign[j] = (self.point[j] > 0) - (self.point[j] < 0)
-            if self.sign[j]:
-                self.face.add(j, self.residual(j))
+        self.first_face()
         # The multiplier, and with it the violations, are known only at a face's minimum.
         self.descend()
         while n_iter < max_iter and not self.problem.stop[0]:
-            for i in range(self.face.count):
-                self.face.u[i] = self.residual(self.face.members[i])
-            self.face.refresh()
+            self.refresh()
             if self.add_violators(min(0.01 * tol, 1e-9)):
                 settled = False
             elif settled:
@@ -55,6 +52,30 @@ cdef class ActiveSet(SmallSolver):
             self.descend()
             n_iter += 1
         return max(n_iter, 1)
+
+    cdef void refresh(self) noexcept nogil:
+        cdef Py_ssize_t i
+        for i in range(self.face.count):
+            self.face.u[i] = self.residual(self.face.members[i])
+        self.face.refresh()
+
+    cdef int first_face(self) except -1 nogil:
+        """Factor the start's support. An entry that depends on the others is cleared: the factor can bear
+        one such column, but a second would magnify the rounding errors of the first.
+        """
+        cdef Py_ssize_t j
+        cdef bint cleared = False
+        self.face.reset()
+        for j in range(self.problem.size):
+            self.sign[j] = (self.point[j] > 0) - (self.point[j] < 0)
+            if self.sign[j] and not self.face.add(j, self.residual(j)):
+                self.face.remove(self.face.count - 1)
+                self.point[j] = self.sign[j] = 0.0
+                cleared = True
+        if cleared:
+            self.problem.move_to(self.point)
+            self.refresh()
+        return 0
 
     cdef void make_feasible(self) noexcept nogil:
         """Clear forced zeros, and meet the constraint through the entry that does so most cheaply."""
@@ -78,17 +99,19 @@ cdef class ActiveSet(SmallSolver):
         self.problem.move_to(self.point)
 
     cdef bint add_violators(self, double tol) noexcept nogil:
-        cdef Py_ssize_t size = self.problem.size, j, count = 0
-        cdef double slope, noise = 0.0, threshold
+        cdef Py_ssize_t size = self.problem.size, j, count = 0, before = self.face.count
+        cdef double excess, noise = 0.0, threshold
+        for j in range(before):
+            noise += 4e-16 * fabs(self.point[self.face.members[j]]) * self.length(self.face.members[j])
         for j in range(size):
-            noise += 4e-16 * fabs(self.point[j]) * self.problem.diagonal[j]
-        for j in range(size):
-            slope = self.slope(j)
-            self.excess[j] = fabs(slope) - self.problem.lam * self.problem.weights[j] * (1 + tol) - noise
-            if self.sign[j] == 0 and self.excess[j] > 0:
-                count += 1
-            else:
-                self.excess[j] = 0.0
+            excess = fabs(self.slope(j)) - self.problem.lam * self.problem.weights[j] * (1 + tol)
+            self.excess[j] = 0.0
+            if excess > 0 and self.sign[j] == 0:
+                # Per unit of the column's length, so that neither the test nor the choice depends on units.
+                excess = excess / (self.length(j) or 1.0) - noise
+                if excess > 0:
+                    self.excess[j] = excess
+                    count += 1
         if count == 0:
             return False
         # Larger faces cost more to visit, so they take more entries at once.
@@ -97,6 +120,10 @@ cdef class ActiveSet(SmallSolver):
             if self.excess[j] >= threshold:
                 self.sign[j] = copysign(1.0, self.slope(j))
                 if not self.face.add(j, self.residual(j)):
+                    # Alone, a dependent column replaces a member. Beside its twin it would only stay.
+                    if self.face.count > before + 1:
+                        self.face.remove(self.face.count - 1)
+                        self.sign[j] = 0.0
                     break
         return True
 
