@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -12,10 +13,11 @@ from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_integer
 
 SCALES = (1e-6, 1e6)
-_PATTERNS = (
+PATTERNS = (
     "normal", "lattice", "threshold", "edge", "positive", "sparse", "mixed", "tied", "sorted", "structured",
     "image", "edge",
 )  # fmt: skip
+_Recipe = tuple[str, float, float, int]
 
 
 class Case(NamedTuple):
@@ -46,6 +48,11 @@ def as_plan(examples: Any, scales: Any, seed: Any) -> Plan:
     return Plan(as_integer(examples, "examples", low=1), (low, high), as_integer(seed, "seed"))
 
 
+def long_vector(length: int) -> Array:
+    """An input that is too long to print. A shorter one is a prefix of it."""
+    return np.random.default_rng(0).standard_normal(length)
+
+
 def as_shape(shape: Any) -> Shape:
     """A length, or a sequence of them, as a shape."""
     sizes = tuple(as_integer(size, "shape", low=1) for size in (shape if np.iterable(shape) else [shape]))
@@ -54,7 +61,7 @@ def as_shape(shape: Any) -> Shape:
     return sizes
 
 
-def _entries(pattern: str, shape: Shape, rng: np.random.Generator) -> Array:
+def entries(pattern: str, shape: Shape, rng: np.random.Generator) -> Array:
     """An array of unit scale."""
     x = rng.standard_normal(shape)
     if pattern == "lattice":
@@ -82,9 +89,11 @@ def _entries(pattern: str, shape: Shape, rng: np.random.Generator) -> Array:
 def _case(
     shape: Shape, pattern: str, scale: float, step: float, seed: int, scales: tuple[float, float]
 ) -> Case:
-    rng = np.random.default_rng([seed, _PATTERNS.index(pattern)])
     scale, step = (float(np.clip(value, *scales)) for value in (scale, step))
-    x = scale * _entries(pattern, shape, rng)
+    if pattern == "zero":
+        return Case(np.zeros(shape), step, pattern)
+    rng = np.random.default_rng([seed, PATTERNS.index(pattern)])
+    x = scale * entries(pattern, shape, rng)
     if pattern == "threshold":
         usual = np.array(
             [0, 1, step, step, 2 * step, step / 2, 1 + step, math.sqrt(2 * step), math.sqrt(step)]
@@ -93,7 +102,8 @@ def _case(
     return Case(x + 0.0, step, pattern)
 
 
-def _strategy(shape: Shape, scales: tuple[float, float]) -> Any:
+def _strategy(scales: tuple[float, float]) -> Any:
+    """Draws the pattern, the scale, the step and the seed of a case."""
     st = require("hypothesis.strategies", "verify")
     # Hypothesis mixes the larger constants of all loaded modules into its draws. Small integers keep the
     # cases the same in every program.
@@ -109,37 +119,44 @@ def _strategy(shape: Shape, scales: tuple[float, float]) -> Any:
     )
     seeds = st.builds(lambda a, b: 100 * a + b, st.integers(0, 99), st.integers(0, 99))
     return st.builds(
-        lambda pattern, size, seed: _case(shape, pattern, size[0], size[1], seed, scales),
-        st.sampled_from(_PATTERNS),
-        sizes,
-        seeds,
+        lambda pattern, size, seed: (pattern, *size, seed), st.sampled_from(PATTERNS), sizes, seeds
     )
 
 
-@lru_cache(maxsize=16)
-def draw_cases(shape: Shape, plan: Plan) -> tuple[Case, ...]:
-    """The same cases at every call: ones that no run should miss, then draws from the strategy."""
+@lru_cache(maxsize=32)
+def _recipes(plan: Plan) -> list[_Recipe]:
+    """What makes each case, for any shape: ones that no run should miss, then draws from the strategy."""
     count, scales, seed = plan
     hypothesis = require("hypothesis", "verify")
     ends = (1.0, *scales)
-    fixed = [_case(shape, pattern, 1.0, 0.5, seed, scales) for pattern in _PATTERNS[:-1]]
-    fixed.append(Case(np.zeros(shape), fixed[0].step, "zero"))
-    for i, (pattern, scale, step) in enumerate(itertools.product(("normal", "lattice"), ends, ends)):
-        fixed.append(_case(shape, pattern, scale, step, seed + i, scales))
-    drawn: list[Case] = []
+    recipes = [(pattern, 1.0, 0.5, seed) for pattern in (*PATTERNS[:-1], "zero")]
+    for i, corner in enumerate(itertools.product(("normal", "lattice"), ends, ends)):
+        recipes.append((*corner, seed + i))
 
-    @hypothesis.seed(seed)
-    @hypothesis.settings(
-        max_examples=max(count - len(fixed), 1),
-        database=None,
-        deadline=None,
-        phases=[hypothesis.Phase.generate],
-        suppress_health_check=list(hypothesis.HealthCheck),
-        verbosity=hypothesis.Verbosity.quiet,
-    )
-    @hypothesis.given(_strategy(shape, scales))
-    def collect(case: Case) -> None:
-        drawn.append(case)
+    def draw() -> None:
+        @hypothesis.seed(seed)
+        @hypothesis.settings(
+            max_examples=count - len(recipes),
+            database=None,
+            deadline=None,
+            phases=[hypothesis.Phase.generate],
+            suppress_health_check=list(hypothesis.HealthCheck),
+            verbosity=hypothesis.Verbosity.quiet,
+        )
+        @hypothesis.given(_strategy(scales))
+        def collect(recipe: _Recipe) -> None:
+            recipes.append(recipe)
 
-    collect()
-    return (*fixed, *drawn)[:count]
+        collect()
+
+    if count > len(recipes):
+        # Hypothesis refuses to run inside one of its own tests, and keeps track of that by thread.
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(draw).result()
+    return recipes[:count]
+
+
+@lru_cache(maxsize=32)
+def draw_cases(shape: Shape, plan: Plan, every: int = 1) -> tuple[Case, ...]:
+    """The plan's cases, or one in ``every`` of them. They are the same at each call."""
+    return tuple(_case(shape, *recipe, plan.scales) for recipe in _recipes(plan)[::every])

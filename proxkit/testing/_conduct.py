@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from proxkit.core._numeric import norm
-from proxkit.core._prox import Embedded
+from proxkit.core._prox import Embedded, ProxOperator
 from proxkit.core._types import Array
 from proxkit.testing._optimality import optimal
-from proxkit.testing._trial import Subject, Trial, Violation, as_output, as_value, show
+from proxkit.testing._trial import Trial, Violation, as_output, as_value, given, show
 
 
 def output(trial: Trial) -> None:
     """The prox is a finite array of the input's shape, and the value is one number."""
     trial.value(trial.p)
-    dtype = trial.op.prox(trial.x.copy(), trial.step).dtype
+    dtype = trial.repeated.dtype
     if dtype.kind == "f" and dtype.itemsize < 8:
         raise Violation(f"prox returned {dtype} for float64 input")
 
@@ -50,6 +50,7 @@ def _values_differ(trial: Trial, first: float, second: float, *points: Array) ->
 def stateless(trial: Trial) -> None:
     """A result does not depend on earlier calls, and later calls do not change it."""
     op, step, value = trial.op, trial.step, trial.value(trial.p)
+    second = as_output(trial.repeated, trial.x, "prox")
     first = op.prox(trial.x.copy(), step)
     kept = first.copy()
     # The same array with new contents, for a cache that goes by identity.
@@ -59,7 +60,11 @@ def stateless(trial: Trial) -> None:
     if not np.array_equal(first, kept):
         raise Violation(f"a later call changed a result from {show(kept)} to {show(first)}")
     reused[...] = trial.x
-    results = [kept, as_output(op.prox(reused, step), trial.x, "prox")]
+    results = [second, kept, as_output(last := op.prox(reused, step), trial.x, "prox")]
+    if last.flags.writeable:
+        # The caller owns a result, so a cache must not hand it out again.
+        last += 1
+        results.append(trial.prox(trial.x, step))
     for y, other_step in ((trial.other, step), (trial.x, 0.5 * step), (trial.x, step)):
         latest = trial.prox(y, other_step)
     for again in (*results, latest):
@@ -93,12 +98,16 @@ def layout(trial: Trial) -> None:
 
 def dtype(trial: Trial) -> None:
     """float32 input gives the same prox, to float32's accuracy."""
-    if trial.moderate:
-        single = trial.x.astype(np.float32)
-        x = single.astype(np.float64)
-        found, expected = as_output(trial.op.prox(single, trial.step), x, "prox"), trial.prox(x, trial.step)
-        if trial.differs(found, expected, error=1e-5 * (1 + trial.size + trial.step), at=x):
-            raise Violation(f"the prox is {show(expected)}, but {show(found)} for float32 input")
+    given(trial.moderate)
+    single = trial.x.astype(np.float32)
+    x = single.astype(np.float64)
+    found, expected = as_output(trial.op.prox(single, trial.step), x, "prox"), trial.prox(x, trial.step)
+    if not np.array_equal(single, x):
+        raise Violation(f"prox changed its float32 argument from {show(x)} to {show(single)}")
+    # Near unit scale, a formula has little to cancel against.
+    share = 3e-7 if 0.3 <= trial.step <= 3 and trial.size <= 10 else 1e-5
+    if trial.differs(found, expected, error=share * (1 + trial.size + trial.step) + trial.error, at=x):
+        raise Violation(f"the prox is {show(expected)}, but {show(found)} for float32 input")
 
 
 def _splits(trial: Trial, mask: Array) -> None:
@@ -123,8 +132,8 @@ def _splits(trial: Trial, mask: Array) -> None:
 
 def separable(trial: Trial) -> None:
     """If ``separable``, the value and the prox split into single entries."""
-    if trial.op.separable:
-        _splits(trial, trial.rng("separable").random(trial.x.shape) < 0.5)
+    given(trial.op.separable)
+    _splits(trial, trial.rng("separable").random(trial.x.shape) < 0.5)
 
 
 def _some_rows(trial: Trial) -> Array:
@@ -139,8 +148,8 @@ def _some_rows(trial: Trial) -> Array:
 
 def groups(trial: Trial) -> None:
     """If ``groups`` returns labels, the value and the prox split into these groups."""
-    if trial.op.groups(trial.x.shape) is not None:
-        _splits(trial, _some_rows(trial).reshape(-1, *[1] * (trial.x.ndim - 1)))
+    given(trial.op.groups(trial.x.shape) is not None)
+    _splits(trial, _some_rows(trial).reshape(-1, *[1] * (trial.x.ndim - 1)))
 
 
 def _same_value(trial: Trial, function: Callable[[Array], float], image: Array, u: Array, what: str) -> None:
@@ -159,8 +168,7 @@ def _same_value(trial: Trial, function: Callable[[Array], float], image: Array, 
 
 def symmetric(trial: Trial) -> None:
     """If ``symmetric``, neither reordering a vector nor appending zeros changes its value."""
-    if not trial.op.symmetric or trial.x.ndim != 1:
-        return
+    given(trial.op.symmetric and trial.x.ndim == 1)
     order = trial.rng("order").permutation(trial.x.size)
     for u in (trial.other, *([] if trial.landed is None else trial.landed[:1])):
         _same_value(trial, trial.value, u[order], u, f"in the order {order.tolist()}")
@@ -172,20 +180,19 @@ def symmetric(trial: Trial) -> None:
 
 def shape(trial: Trial) -> None:
     """If ``separable`` and ``symmetric``, a vector and a matrix with the same entries give the same prox."""
-    if trial.op.separable and trial.op.symmetric:
-        x = trial.x.ravel() if trial.x.ndim > 1 else trial.x.reshape(2 - trial.x.size % 2, -1)
-        try:
-            found = trial.op.prox(x.copy(), trial.step)
-        except (TypeError, ValueError):
-            return  # an operator may refuse a shape; it may not be silently wrong on it
-        if trial.differs(as_output(found, x, "prox").reshape(trial.x.shape), trial.p):
-            raise Violation(f"the prox is {show(trial.p)}, but {show(found)} for the shape {x.shape}")
+    given(trial.op.separable and trial.op.symmetric)
+    x = trial.x.ravel() if trial.x.ndim > 1 else trial.x.reshape(2 - trial.x.size % 2, -1)
+    try:
+        found = trial.op.prox(x.copy(), trial.step)
+    except (TypeError, ValueError):
+        return  # an operator may refuse a shape; it may not be silently wrong on it
+    if trial.differs(as_output(found, x, "prox").reshape(trial.x.shape), trial.p):
+        raise Violation(f"the prox is {show(trial.p)}, but {show(found)} for the shape {x.shape}")
 
 
 def sparsifying(trial: Trial) -> None:
     """If ``sparsifying``, the prox sends some nonzero entry of some input to exactly zero."""
-    if not trial.op.sparsifying or trial.subject.makes_zeros:
-        return
+    given(trial.op.sparsifying and "sparsifying" not in trial.subject.settled)
     rng = np.random.default_rng(0)
     shapes = [trial.x.shape] * 4 + [(10_000,)] * (trial.op.symmetric and trial.x.ndim == 1)
     for size in shapes:
@@ -193,7 +200,7 @@ def sparsifying(trial: Trial) -> None:
             for step in (1.0, 1e3, 1e6):
                 u = trial.subject.try_prox(scale * rng.standard_normal(size), step)
                 if u is not None and not u.all():
-                    trial.subject.makes_zeros = True
+                    trial.subject.settled.add("sparsifying")
                     return
     raise Violation("no input, at any scale or step, had an exact zero in its prox")
 
@@ -201,14 +208,13 @@ def sparsifying(trial: Trial) -> None:
 def restrict(trial: Trial) -> None:
     """``restrict`` gives the same function, with the right prox, on the rows that it keeps."""
     keep = np.flatnonzero(_some_rows(trial))
-    if not len(keep):
-        return
+    given(len(keep))
     reduced = trial.op.restrict(keep, trial.x.shape)
-    if reduced is trial.op and trial.op.symmetric and trial.x.ndim == 1:
-        return  # the law of that trait says the same
-    if isinstance(reduced, Embedded) or any(isinstance(part, Embedded) for part in _parts(reduced)):
-        return  # the default, which is allowed to be inexact
-    small = Trial(Subject(reduced, trial.x[keep].shape, trial.subject.tol), trial.x[keep], trial.step)
+    # The law of that trait says the same.
+    given(not (reduced is trial.op and trial.op.symmetric and trial.x.ndim == 1))
+    # The default is allowed to be inexact.
+    given(not any(isinstance(part, Embedded) for part in (reduced, *wrapped(reduced))))
+    small = Trial(trial.subject.like(op=reduced, shape=trial.x[keep].shape), trial.x[keep], trial.step)
     for u in (small.p, trial.other[keep]):
         padded = np.zeros(trial.x.shape)
         padded[keep] = u
@@ -221,7 +227,12 @@ def restrict(trial: Trial) -> None:
             raise Violation(f"restricted to the rows {show(keep)}, {violation}") from None
 
 
-def _parts(op: Any) -> list[Any]:
+def wrapped(op: ProxOperator) -> list[ProxOperator]:
     """The operators that a calculus rule wraps, at any depth."""
-    inner = [*getattr(op, "operators", ()), *filter(None, [getattr(op, "operator", None)])]
-    return [*inner, *(part for each in inner for part in _parts(each))]
+    found = [op]
+    for outer in found:
+        for value in vars(outer).values():
+            for item in value if isinstance(value, list | tuple) else [value]:
+                if isinstance(item, ProxOperator) and not any(item is known for known in found):
+                    found.append(item)
+    return found[1:]

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxkit.core._types import Array
 from proxkit.core._validation import as_choice
-from proxkit.testing._trial import Violation
+from proxkit.testing._trial import Inapplicable, Violation
 
 
 def chosen(laws: Sequence[Callable[..., None]], names: str | Iterable[str] | None) -> list[Any]:
@@ -28,21 +28,34 @@ def attempt(law: Callable[..., None], *arguments: Any) -> Exception | None:
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
             law(*arguments)
+    except Inapplicable:
+        return None
     except Exception as error:
         return error
     return None
 
 
+def statement(law: Callable[..., None]) -> str:
+    """What a law says: the first paragraph of its docstring."""
+    return " ".join((inspect.getdoc(law) or "").split("\n\n")[0].replace("``", "").split())
+
+
 def failure(
-    label: str, law: Callable[..., None], error: Exception, *paste: str, given: str = "", where: str = ""
+    label: str,
+    law: Callable[..., None],
+    error: Exception,
+    *paste: str,
+    given: str = "",
+    where: str = "",
+    cause: str | None = None,
 ) -> AssertionError:
     """The error that names the law, says what was seen and gives lines to paste.
 
     ``given`` says what the lines presume, and ``where`` in which case an unforeseen error was raised.
     """
-    statement = (inspect.getdoc(law) or "").replace("``", "")
     seen = str(error) if isinstance(error, Violation) else f"{where}it raised {type(error).__name__}: {error}"
-    lines = [f"{label} breaks the law '{law.__name__}': {statement}", textwrap.indent(seen, "  ")]
+    lines = [f"{label} breaks the law '{law.__name__}': {statement(law)}", textwrap.indent(seen, "  ")]
+    lines += [f"Likely cause: {cause}."] if cause else []
     failed = AssertionError("\n".join([*lines, f"To reproduce{given}:", *(f"    {line}" for line in paste)]))
     failed.__cause__ = None if isinstance(error, Violation) else error
     return failed

@@ -1,4 +1,4 @@
-"""The laws of the optional methods. Each passes where its method returns None."""
+"""The laws of the optional methods. None applies where its method returns None."""
 
 import math
 
@@ -7,7 +7,7 @@ import numpy as np
 from proxkit.core._numeric import inner, norm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array
-from proxkit.testing._trial import Trial, Violation, as_output, as_value, show, unit
+from proxkit.testing._trial import Inapplicable, Trial, Violation, as_output, as_value, given, show, unit
 
 
 def _offers_conjugate(trial: Trial) -> bool:
@@ -22,7 +22,7 @@ def _conjugate(trial: Trial, z: Array) -> float:
 def conjugate(trial: Trial) -> None:
     """``g(u) + g*(z) >= <z, u>``, with equality at ``u = prox(x)``, ``z = (x - u) / step`` if ``convex``."""
     if not _offers_conjugate(trial) or trial.landed is None:
-        return
+        raise Inapplicable
     z = (trial.x - trial.p) / trial.step
     if trial.op.convex:
         _fenchel_equality(trial, z, *trial.landed)
@@ -65,8 +65,7 @@ def _fenchel_equality(trial: Trial, z: Array, p: Array, value: float) -> None:
 
 def dual_scale(trial: Trial) -> None:
     """``dual_scale(z)`` is the largest ``s <= 1`` at which ``g*(s z)`` is finite."""
-    if type(trial.op).dual_scale is ProxOperator.dual_scale or not _offers_conjugate(trial):
-        return
+    given(type(trial.op).dual_scale is not ProxOperator.dual_scale and _offers_conjugate(trial))
     z, origin = trial.x, np.zeros(trial.x.shape)
     scale = as_value(trial.op.dual_scale(z.copy()), "dual_scale")
     if not 0 <= scale <= 1:
@@ -86,19 +85,19 @@ def dual_scale(trial: Trial) -> None:
 def moreau(trial: Trial) -> None:
     """If ``convex``, ``prox(x, step) + step * prox_conjugate(x / step, 1 / step) = x``."""
     dual = trial.op.prox_conjugate(trial.x / trial.step, 1 / trial.step) if trial.op.convex else None
-    if dual is not None:
-        total = trial.p + trial.step * as_output(dual, trial.x, "prox_conjugate")
-        if norm(total - trial.x) > 100 * (trial.error + trial.subject.tol * trial.step):
-            raise Violation(
-                f"the prox is {show(trial.p)} and that of the conjugate is {show(dual)}, "
-                f"which add up to {show(total)}"
-            )
+    given(dual is not None)
+    total = trial.p + trial.step * as_output(dual, trial.x, "prox_conjugate")
+    if norm(total - trial.x) > 100 * (trial.error + trial.subject.tol * trial.step):
+        raise Violation(
+            f"the prox is {show(trial.p)} and that of the conjugate is {show(dual)}, "
+            f"which add up to {show(total)}"
+        )
 
 
 def jacobian(trial: Trial) -> None:
     """``jacobian`` matches differences of the prox; if ``convex``, it lies between 0 and I even at kinks."""
     if (apply := trial.op.jacobian(trial.x.copy(), trial.step)) is None:
-        return
+        raise Inapplicable
     rng, size = trial.rng("jacobian"), norm(trial.x) or 1.0
     d = unit(rng.standard_normal(trial.x.shape))
     image = as_output(apply(d.copy()), d, "jacobian")
@@ -124,13 +123,11 @@ def subdifferential(trial: Trial) -> None:
     """If ``convex``, ``project_subdifferential(u, z)`` is the subgradient at ``u`` nearest to ``z``."""
     p, step = trial.p, trial.step
     # The subdifferential jumps, so it cannot be judged at a point whose zeros are in doubt.
-    if not trial.op.convex or (np.abs(p[p != 0]) < 1e6 * trial.error).any():
-        return
+    given(trial.op.convex and not (np.abs(p[p != 0]) < 1e6 * trial.error).any())
     known = (trial.x - p) / step
     targets = [known, known + (norm(known) or 1.0) * unit(trial.other), -trial.other / step]
     nearest = [trial.op.project_subdifferential(p.copy(), z.copy()) for z in targets]
-    if any(s is None for s in nearest):
-        return
+    given(all(s is not None for s in nearest))
     found = [as_output(s, p, "project_subdifferential") for s in nearest]
     error = 1e-5 * max(map(norm, (*targets, *found))) + 100 * trial.error / step
     for z, s in zip(targets, found, strict=True):

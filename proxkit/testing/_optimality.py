@@ -8,11 +8,9 @@ import numpy as np
 
 from proxkit.core._numeric import inner, norm, row_norms
 from proxkit.core._types import Array
-from proxkit.testing._trial import Trial, Violation, show, unit
+from proxkit.testing._trial import LOOSE, ROUNDING, Trial, Violation, given, show, unit
 
 _DISTANCES = (0.5, 3e-2, 1e-3, 3e-5)
-# The largest tolerance that a feasibility test is taken to have.
-_LOOSE = 1e-4
 # Up to this many entries, a grid covers the whole space; it has this many points on a side.
 _GRID_SIDE = {1: 101, 2: 15, 3: 7}
 
@@ -28,7 +26,10 @@ def finite(trial: Trial) -> None:
     settled = again is not None and norm(again - trial.p) <= trial.error
     if trial.size > 1e2 and settled and not trial.subject.has_interior:
         return
-    raise Violation(f"the value is {trial.op(trial.p.copy())} at the prox {show(trial.p)} and all around it")
+    seen = f"the value is {trial.op(trial.p.copy())} at the prox {show(trial.p)} and all around it"
+    if trial.subject.tol > ROUNDING:
+        seen += ";\nwhere the prox is inexact, the value's test of a constraint must allow the same error"
+    raise Violation(seen)
 
 
 def _neighbours(trial: Trial) -> list[tuple[Array, Array]]:
@@ -39,6 +40,9 @@ def _neighbours(trial: Trial) -> list[tuple[Array, Array]]:
         for h in _DISTANCES:
             move = h * (norm(x) or 1.0) * unit(rng.standard_normal(x.shape))
             inputs += [x + move, x - move, x * (1 + h), x * (1 - h)]
+        # Where x is at a jump of the prox, one of these is across it.
+        move = 2 * trial.error * unit(rng.standard_normal(x.shape))
+        inputs += [x + move, x - move]
         trial.memory["neighbours"] = [(y, trial.prox(y, trial.step)) for y in inputs]
     return trial.memory["neighbours"]
 
@@ -117,7 +121,7 @@ def _only_tolerated(trial: Trial, u: Array, settled: Array) -> bool:
 
     Then the prox moves it a little, and the value jumps a little further out.
     """
-    reach = _LOOSE * (1 + norm(u))
+    reach = LOOSE * (1 + norm(u))
     if norm(u - settled) > reach:
         return False
     here, outside, beyond = (trial.value(u + k * reach * unit(u - settled)) for k in (0, 2, 4))
@@ -174,7 +178,8 @@ def optimal(trial: Trial) -> None:
 
 def prox_inequality(trial: Trial) -> None:
     """If ``convex``, ``g(u) >= g(p) + <x - p, u - p> / step`` for all ``u``, where ``p`` is the prox."""
-    if trial.op.convex and (found := _winner(trial, 0.0)):
+    given(trial.op.convex)
+    if found := _winner(trial, 0.0):
         raise Violation(
             f"with p = {show(trial.p)} and u = {show(found[0])}, g(u) is too low by {found[2]:.3g}:\n"
             "the prox is wrong, or g is not convex"
@@ -183,7 +188,8 @@ def prox_inequality(trial: Trial) -> None:
 
 def firmly_nonexpansive(trial: Trial) -> None:
     """If ``convex``, ``|prox(x) - prox(y)|^2 <= <prox(x) - prox(y), x - y>``."""
-    for y, q in _neighbours(trial) if trial.op.convex else ():
+    given(trial.op.convex)
+    for y, q in _neighbours(trial):
         moved, apart = trial.p - q, trial.x - y
         error = trial.error + trial.subject.tol * (norm(y) + norm(q))
         if inner(moved, moved - apart) > 4 * error * (norm(apart) + norm(moved) + error):

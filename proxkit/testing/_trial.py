@@ -17,10 +17,24 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 
 EPS = float(np.finfo(float).eps)
+#: The relative error that is put down to rounding.
+ROUNDING = 1e-10
+#: The largest tolerance that a test for feasibility is taken to have.
+LOOSE = 1e-4
 
 
 class Violation(Exception):
     """A law does not hold. The message says what was seen."""
+
+
+class Inapplicable(Exception):
+    """A law has nothing to test here."""
+
+
+def given(condition: Any) -> None:
+    """Leave the current law unless its premise holds."""
+    if not condition:
+        raise Inapplicable
 
 
 def show(value: Any) -> str:
@@ -42,9 +56,11 @@ def as_output(value: Any, x: Array, name: str) -> Array:
         raise Violation(f"{name} must return an array of real numbers, but returned {value!r}")
     if value.shape != x.shape:
         raise Violation(f"{name} returned shape {value.shape} for an input of shape {x.shape}")
-    if not np.isfinite(value).all():
+    copy = np.array(value, np.float64)
+    # The sum of squares is the quicker test, but it may overflow.
+    if not math.isfinite(np.vdot(copy, copy)) and not np.isfinite(copy).all():
         raise Violation(f"{name} returned {show(value)} for the input {show(x)}")
-    return np.array(value, np.float64)
+    return copy
 
 
 def as_value(value: Any, name: str) -> float:
@@ -59,9 +75,26 @@ def as_value(value: Any, name: str) -> float:
 class Subject:
     """The operator under test. It gets copies, so that one that writes to its input spoils no other law."""
 
-    def __init__(self, op: ProxOperator, shape: Shape, tol: float) -> None:
-        self.op, self.shape, self.tol = op, shape, tol
-        self.makes_zeros = False
+    def __init__(self, op: ProxOperator, shape: Shape, tol: float, scales: tuple[float, float]) -> None:
+        self.op, self.shape, self.tol, self.scales = op, shape, tol, scales
+        #: The laws that are about the whole operator, and were found to hold.
+        self.settled: set[str] = set()
+        #: The largest relative error of the prox that a law has measured.
+        self.largest_error = 0.0
+
+    def like(self, *, op: ProxOperator | None = None, shape: Shape | None = None) -> "Subject":
+        """Another operator or shape, to be judged by the same standard."""
+        return Subject(self.op if op is None else op, shape or self.shape, self.tol, self.scales)
+
+    def error(self, size: float, step: float) -> float:
+        """How far a prox of this size may be from the true one.
+
+        A formula may cancel against a constant, and then multiply or divide by ``step``. An iteration that
+        is stopped early is as likely to have an absolute tolerance as a relative one.
+        """
+        floor = min(self.tol, ROUNDING) * (1e-2 + 1e-4 * step + 3e-6 / step)
+        stated = self.tol if self.tol > ROUNDING else 0.0
+        return self.tol * size + math.sqrt(math.prod(self.shape)) * (floor + stated)
 
     def value(self, u: Array) -> float:
         return as_value(self.op(u.copy()), "the value")
@@ -77,11 +110,15 @@ class Subject:
             return None
 
     @cached_property
+    def outputs(self) -> list[Array]:
+        """The proxes of some inputs of unit scale."""
+        inputs = np.random.default_rng(0).standard_normal((12, *self.shape))
+        return [u for x in (*inputs, *-inputs) if (u := self.try_prox(x, 1.0)) is not None]
+
+    @cached_property
     def center(self) -> Array:
         """A mean of outputs. For a convex function it is well inside the domain."""
-        inputs = np.random.default_rng(0).standard_normal((12, *self.shape))
-        outputs = [u for x in (*inputs, *-inputs) if (u := self.try_prox(x, 1.0)) is not None]
-        return np.mean(outputs, axis=0) if outputs else np.zeros(self.shape)
+        return np.mean(self.outputs, axis=0) if self.outputs else np.zeros(self.shape)
 
     @cached_property
     def has_interior(self) -> bool:
@@ -113,12 +150,14 @@ class Trial:
 
     @cached_property
     def error(self) -> float:
-        """How far ``p`` may be from the true prox.
+        """How far ``p`` may be from the true prox."""
+        return self.subject.error(self.size, self.step)
 
-        A formula may cancel against a constant, and then multiply or divide by ``step``.
-        """
-        floor = 1e-2 + 1e-4 * self.step + 3e-6 / self.step
-        return self.subject.tol * (self.size + math.sqrt(self.x.size) * floor)
+    @cached_property
+    def repeated(self) -> Any:
+        """What the call that follows the first one returns, untouched."""
+        _ = self.p
+        return self.op.prox(self.x.copy(), self.step)
 
     @cached_property
     def moderate(self) -> bool:

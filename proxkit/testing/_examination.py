@@ -1,0 +1,172 @@
+"""One run of the laws of an operator: which inputs are tried, in which order, and what a failure says."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxkit.core._prox import ProxOperator
+from proxkit.core._types import Shape
+from proxkit.core._validation import as_array, as_number
+from proxkit.testing import _conduct, _offered, _optimality, _precision, _search
+from proxkit.testing._cases import SCALES, Plan, draw_cases, long_vector
+from proxkit.testing._diagnosis import likely_cause
+from proxkit.testing._laws import chosen, failure
+from proxkit.testing._shrink import shrink, source
+from proxkit.testing._trial import ROUNDING, Inapplicable, Subject, Trial
+
+Law = Callable[[Trial], None]
+
+# Causes come before their effects: an operator with hidden state would fail most later laws too.
+LAWS: tuple[Law, ...] = (
+    _conduct.output,
+    _conduct.input_unchanged,
+    _conduct.stateless,
+    _optimality.finite,
+    _optimality.optimal,
+    _optimality.prox_inequality,
+    _optimality.firmly_nonexpansive,
+    _precision.resolvent,
+    _precision.envelope,
+    _precision.centered,
+    _conduct.layout,
+    _conduct.dtype,
+    _conduct.separable,
+    _conduct.symmetric,
+    _conduct.shape,
+    _conduct.sparsifying,
+    _conduct.groups,
+    _conduct.restrict,
+    _offered.conjugate,
+    _offered.dual_scale,
+    _offered.moreau,
+    _offered.jacobian,
+    _offered.subdifferential,
+)
+# These leave open whether the prox or the trait is wrong.
+_AMBIGUOUS = (_optimality.prox_inequality, _optimality.firmly_nonexpansive)
+# These see that the prox is wrong without showing a better point.
+_INDIRECT = (*_AMBIGUOUS, _precision.resolvent, _precision.envelope)
+#: The laws that say whether the prox is that of the value.
+OF_THE_PROX = (_conduct.output, _optimality.finite, _optimality.optimal, *_INDIRECT)
+# These need few calls, so they can run on a long vector.
+_CHEAP = (*LAWS[:2], _optimality.finite, _precision.resolvent, _precision.envelope, _conduct.separable)
+
+#: A trial, and the laws that it is for.
+Task = tuple[Trial, Sequence[Law]]
+
+
+class Finding(NamedTuple):
+    """A law, where it fails, and what it raised there."""
+
+    law: Law
+    trial: Trial
+    error: Exception
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """The laws leave the domain on purpose, where a logarithm or a division may warn."""
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        yield
+
+
+class Examination:
+    """The laws that are chosen for an operator, and a count of the inputs on which each has held."""
+
+    def __init__(self, op: Any, laws: str | Iterable[str] | None, tol: Any) -> None:
+        if not isinstance(op, ProxOperator):
+            raise ValueError(
+                f"op must be a ProxOperator instance (proxkit.interop.from_pyproximal makes one), got {op!r}"
+            )
+        self.op, self.laws, self.tol = op, chosen(LAWS, laws), as_number(tol, "tol", positive=True)
+        stated = [
+            as_number(getattr(part, "accuracy", 0.0), "accuracy") for part in (op, *_conduct.wrapped(op))
+        ]
+        self.allowed = max(self.tol, *stated)
+        self.held: Counter[Law] = Counter()
+        self._subjects: dict[Shape, Subject] = {}
+
+    @property
+    def largest_error(self) -> float:
+        return max(subject.largest_error for subject in self._subjects.values())
+
+    def subject(self, shape: Shape, scales: tuple[float, float] = SCALES) -> Subject:
+        return self._subjects.setdefault(shape, Subject(self.op, shape, self.allowed, scales))
+
+    def given(self, at: Any) -> Iterator[Task]:
+        """The task for the argument ``at``."""
+        if not isinstance(at, Sequence) or len(at) != 2 or not np.ndim(at[0]) or not np.size(at[0]):
+            raise ValueError(f"at must be a pair of a nonempty array and a step, got {at!r}")
+        x, step = as_array(at[0], "at").copy(), as_number(at[1], "the step in at", positive=True)
+        return iter([(Trial(self.subject(x.shape), x, step), LAWS)])
+
+    def drawn(self, shape: Shape, plan: Plan) -> Iterator[Task]:
+        """The drawn cases, then those that a search finds, then other lengths."""
+        subject = self.subject(shape, plan.scales)
+        # A fault that shows at ordinary steps should be reported there.
+        for case in sorted(draw_cases(shape, plan), key=lambda case: not 0.01 <= case.step <= 100):
+            yield _search.finished(subject, case), LAWS
+        if any(law in OF_THE_PROX for law in self.laws):
+            for search in (_search.sweep, _search.kinks):
+                yield from ((trial, OF_THE_PROX) for trial in search(subject, plan))
+        if self.op.symmetric and len(shape) == 1:
+            yield from self._other_lengths(plan)
+
+    def _other_lengths(self, plan: Plan) -> Iterator[Task]:
+        """The trait ``symmetric`` promises any length, and a sieve relies on it."""
+        for length in (1, 2, 3, 40):
+            subject = self.subject((length,), plan.scales)
+            for case in draw_cases((length,), plan, 13 if length == 1 else 31):
+                yield _search.finished(subject, case), LAWS
+        step = min(max(0.5, plan.scales[0]), plan.scales[1])
+        if plan.scales[0] <= 1 <= plan.scales[1]:
+            for length, laws in ((plan.examples + 101, LAWS), (min(50 * plan.examples + 7, 100_003), _CHEAP)):
+                yield Trial(self.subject((length,), plan.scales), long_vector(length), step), laws
+
+    def first_failure(self, tasks: Iterator[Task], laws: Sequence[Law]) -> Finding | None:
+        """The first trial at which one of ``laws`` fails. Later tasks are left in the iterator."""
+        for trial, suitable in tasks:
+            for law in laws:
+                if law in suitable:
+                    try:
+                        law(trial)
+                    except Inapplicable:
+                        continue
+                    except Exception as error:
+                        return Finding(law, trial, error)
+                    self.held[law] += 1
+        return None
+
+    def clearest(self, found: Finding, tasks: Iterator[Task]) -> Finding:
+        """A better point in place of indirect evidence, if the next few tasks have one."""
+        if found.law in _INDIRECT and _optimality.optimal in self.laws:
+            return self.first_failure(islice(tasks, 40), [_optimality.optimal]) or found
+        return found
+
+    def smallest(self, found: Finding) -> Finding:
+        return Finding(found.law, *shrink(*found))
+
+    def paste(self, found: Finding) -> list[str]:
+        """The lines that reproduce a failure, given ``op``."""
+        tol = "" if self.tol == ROUNDING else f", tol={self.tol!r}"
+        return [
+            f"x, step = {source(found.trial.x)}, {found.trial.step!r}",
+            f"pk.testing.check_prox(op, at=(x, step), laws={found.law.__name__!r}{tol})",
+        ]
+
+    def failure(self, found: Finding) -> AssertionError:
+        law, trial, error = found
+        return failure(
+            repr(self.op),
+            law,
+            error,
+            *self.paste(found),
+            given=", with op as the operator",
+            where=f"for an input of shape {trial.x.shape}, ",
+            cause=likely_cause(trial) if law in OF_THE_PROX[1:] else None,
+        )
