@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from proxkit import linops, prox, sieves, smooth, solvers
+from proxkit import linops, prox, sieves, smooth, solvers, structure
 from proxkit.api import solve, solve_path
+from proxkit.certificates import certify
 from proxkit.core import (
     Array,
     Certificate,
@@ -19,7 +20,6 @@ from proxkit.core import (
     SmoothTerm,
     Solver,
     State,
-    certify,
 )
 
 __version__ = "0.1.0"
@@ -69,6 +69,7 @@ __all__ = [
     "solve",
     "solve_path",
     "solvers",
+    "structure",
 ]
 
 

@@ -19,9 +19,11 @@ LAYERS = [
     {"__init__"},
     {"testing", "interop", "plot", "datasets"},
     {"models"},
-    {"api", "batch", "cluster"},
+    {"api", "batch", "cluster", "selection"},
     {"sieves", "solvers"},
     {"prox", "smooth", "linops", "storage"},
+    {"certificates"},
+    {"numerics", "storage", "structure"},
     {"core"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}

@@ -8,6 +8,7 @@ from scipy import sparse
 from proxkit import sieves, solvers
 from proxkit.core import Problem, Sieve, Solver
 from proxkit.core._numeric import row_norms
+from proxkit.core._problem import per_problem
 
 # Below this many rows, a sieve's bookkeeping costs more than it saves.
 _WORTH_SIEVING = 100
@@ -69,25 +70,24 @@ def automatic_sieve(problem: Problem) -> Sieve | None:
     return sieve if suits and sieve.missing(problem) is None else None
 
 
+@per_problem
 def _has_sparse_rows(problem: Problem) -> bool:
     """Whether the penalty makes zero rows, and can be cut down to the other rows. The prox tells both."""
-    if "sparse_rows" not in problem._cache:
-        penalty, n = problem.penalty, problem.shape[0]
-        noise = np.random.default_rng(0).standard_normal(problem.shape)
-        suits = penalty.sparsifying
-        if not suits:
-            spike = 1e-7 * noise
-            spike[0] = 1e4
-            suits = 0.7 < np.mean(row_norms(penalty.prox(spike, 1.0)) == 0) < 1
-        if suits and not penalty.symmetric:
-            # The default restriction pads with zeros, which is exact only if the padding stays zero.
-            padded = 1e4 * noise
-            padded[1::2] = 0.0
-            if (full := penalty.prox(padded, 1.0))[1::2].any():
-                restricted = penalty.restrict(np.arange(0, n, 2), problem.shape)
-                suits = not np.array_equal(restricted.prox(padded[::2], 1.0), full[::2])
-        problem._cache["sparse_rows"] = suits
-    return problem._cache["sparse_rows"]
+    penalty, n = problem.penalty, problem.shape[0]
+    noise = np.random.default_rng(0).standard_normal(problem.shape)
+    suits = penalty.sparsifying
+    if not suits:
+        spike = 1e-7 * noise
+        spike[0] = 1e4
+        suits = 0.7 < np.mean(row_norms(penalty.prox(spike, 1.0)) == 0) < 1
+    if suits and not penalty.symmetric:
+        # The default restriction pads with zeros, which is exact only if the padding stays zero.
+        padded = 1e4 * noise
+        padded[1::2] = 0.0
+        if (full := penalty.prox(padded, 1.0))[1::2].any():
+            restricted = penalty.restrict(np.arange(0, n, 2), problem.shape)
+            suits = not np.array_equal(restricted.prox(padded[::2], 1.0), full[::2])
+    return suits
 
 
 def _solver_classes() -> dict[str, type[Solver]]:

@@ -10,7 +10,16 @@ import numpy as np
 
 from proxkit.api._auto import choose_sieve, path_rises
 from proxkit.api._saved_path import SavedPath
-from proxkit.api._solve import MAX_ITER, TOL, describe_failure, first_state, make_driver
+from proxkit.api._solve import (
+    MAX_ITER,
+    TOL,
+    as_standard,
+    describe_failure,
+    first_state,
+    make_driver,
+    present,
+    presenting,
+)
 from proxkit.api._stored import PathStore
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._numeric import as_rows, norm
@@ -45,8 +54,9 @@ def solve_path(
     if lams.ndim != 1:
         raise ValueError(f"lams must be a sequence of numbers, but its shape is {lams.shape}")
     tol = as_number(tol, "tol")
-    driver = make_driver(solver, max_iter, time_limit, callback)
-    state = first_state(problem, x0)
+    standard = as_standard(problem)
+    driver = make_driver(solver, max_iter, time_limit, presenting(standard, callback))
+    problem, state = standard.problem, first_state(standard, x0)
     saved = None
     if checkpoint is not None:
         start = None if x0 is None else state.x
@@ -73,7 +83,7 @@ def solve_path(
             state = replace(result._state, dual=result.dual, certificate=None, size=None, _spare_dual=False)
         recent = [*recent[-1:], result] if result.converged else []
         result._state = None
-        results[index] = store.keep(result)
+        results[index] = store.keep(present(standard, result))
 
     path = [results[index] for index in range(len(lams))]
     if failed := [result for result in path if not result.converged]:

@@ -5,14 +5,15 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from proxkit.api._auto import choose_sieve, solver_rule
+from proxkit.api._driver import Driver
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
-from proxkit.core._driver import Driver
 from proxkit.core._memory import require_memory
+from proxkit.core._reference import first_point
+from proxkit.core._standard import Standard
 from proxkit.core._validation import as_array, as_integer, as_number
 
 TOL = 1e-6
@@ -61,10 +62,13 @@ def solve(
         If its ``converged`` is false, a ``ConvergenceWarning`` was issued too.
     """
     tol = as_number(tol, "tol")
-    driver = make_driver(solver, max_iter, time_limit, callback)
-    start = first_state(problem, x0)
+    standard = as_standard(problem)
+    driver = make_driver(solver, max_iter, time_limit, presenting(standard, callback))
+    start = first_state(standard, x0)
     with _progress(driver, tol, verbose):
-        result = driver.run(problem, start, tol, choose_sieve(sieve, problem))
+        result = present(
+            standard, driver.run(standard.problem, start, tol, choose_sieve(sieve, standard.problem))
+        )
     if not result.converged:
         warnings.warn(describe_failure(result, tol), ConvergenceWarning, stacklevel=2)
     return result
@@ -84,10 +88,29 @@ def make_driver(
     return Driver(solver_rule(solver), max_iter, time.perf_counter() + seconds, callback)
 
 
-def first_state(problem: Problem, x0: Any) -> State:
-    """The state that ``x0`` stands for."""
+def as_standard(problem: Problem) -> Standard:
+    """The standard form of an argument that must be a problem."""
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, got {problem!r}")
+    return problem.standard()
+
+
+def present(standard: Standard, result: Result) -> Result:
+    """A result of the standard problem, in the user's terms."""
+    intercept = standard.problem.smooth.intercept_at(x := result.x)
+    if type(standard) is Standard and intercept is None:
+        return result
+    return replace(result, x=standard.lift(x), dual=standard.lift_dual(result.dual), intercept=intercept)
+
+
+def presenting(standard: Standard, callback: Any) -> Any:
+    """``callback``, for results of the standard problem."""
+    return (lambda result: callback(present(standard, result))) if callable(callback) else callback
+
+
+def first_state(standard: Standard, x0: Any) -> State:
+    """The state of the standard problem that ``x0`` stands for."""
+    problem = standard.problem
     # A solver holds about ten arrays of each shape.
     require_memory(
         80 * max(math.prod(problem.shape), math.prod(problem.dual_shape)),
@@ -95,15 +118,17 @@ def first_state(problem: Problem, x0: Any) -> State:
         "If the columns of x are separate problems, proxkit.batch.solve_batch solves them in blocks",
     )
     if x0 is None:
-        return State(np.zeros(problem.shape))
-    x = as_array(x0.x if isinstance(x0, Result) else x0, "x0").copy()
-    if x.shape != problem.shape:
-        raise ValueError(f"x0 has shape {x.shape}, but the problem's x has shape {problem.shape}")
-    if not isinstance(x0, Result) or np.shape(x0.dual) != problem.dual_shape:
+        return State(first_point(problem))
+    x = as_array(standard.lower(x0.x if isinstance(x0, Result) else x0, "x0"), "x0").copy()
+    if not isinstance(x0, Result):
+        return State(x)
+    try:
+        dual = standard.lower_dual(x0.dual).copy()
+    except ValueError:  # the result is of a problem with another map
         return State(x)
     last = x0._state
     # The caller may have changed the result's arrays, and the solver's memory describes the old ones.
-    return State(x, np.array(x0.dual), step=None if last is None else last.step, memory={"lam": x0.lam})
+    return State(x, dual, step=None if last is None else last.step, memory={"lam": x0.lam})
 
 
 def describe_failure(result: Result, tol: float) -> str:

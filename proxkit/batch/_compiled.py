@@ -3,13 +3,12 @@
 import math
 import threading
 from functools import cached_property
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from proxkit import sieves, solvers
+from proxkit import solvers
 from proxkit.batch._gram import gram_planes
 from proxkit.batch._job import Job
 from proxkit.batch._newton import NewtonStart
@@ -27,25 +26,22 @@ _GRAM_DIMENSION, _GRAM_IN_CACHE = 100, 1500
 _WANTED = 24
 
 
-def _is_built_in(part: object, package: ModuleType) -> bool:
-    return getattr(package, type(part).__name__, None) is type(part)
-
-
 class CompiledBlocks:
     """Runs a job whose penalty has a kernel and whose solver has a compiled twin."""
 
     def __init__(self, job: Job, n_jobs: int | None) -> None:
         self.job, self._n_jobs = job, n_jobs
-        penalty: Any = job.penalty
-        self._l1 = penalty._l1_form((1,)) if hasattr(penalty, "_l1_form") else None
-        self._weight = math.nan if penalty.weights is None else float(penalty.weights)
+        penalty, form = job.penalty, job.penalty.kernel_form((1,))
+        assert form is not None
+        self._form, self._l1 = form, penalty.l1_form((1,))
+        self._weight = math.nan if form.weights is None else float(form.weights[0])
         self._affine = False
         self._ridge = 0.0 if self._l1 is None else float(self._l1.ridge[0])
         self._wanted = getattr(job.sieve, "batch", 2 * _WANTED) // 2 or 1
         if self._l1 is not None:
             self._weight, self._affine = float(self._l1.weights[0]), self._l1.affine is not None
-        elif hasattr(penalty, "_sparsity"):
-            k, self._affine = penalty._sparsity()
+        elif (sparsity := penalty.sparsity_form((1,))) is not None:
+            k, self._affine = sparsity.k, sparsity.affine
             self._wanted = 2 if isinstance(job.solver, solvers.OMP) else k + 1
         self._start = NewtonStart(job, self._weight, self._ridge if job.solver is None else 0.0, self._affine)
         self._lock = threading.Lock()
@@ -55,9 +51,10 @@ class CompiledBlocks:
     def of(cls, job: Job, n_jobs: int | None) -> "CompiledBlocks | None":
         """The compiled way to run ``job``, if there is one."""
         penalty = job.penalty
-        if not (penalty.symmetric and penalty.sparsifying and hasattr(penalty, "_kernel")):
+        form = penalty.kernel_form((1,)) if penalty.symmetric and penalty.sparsifying else None
+        if form is None or form.factor != 1:
             return None
-        if job.sieve != "auto" and not _is_built_in(job.sieve, sieves):
+        if job.sieve is None or (not isinstance(job.sieve, str) and job.sieve.working_set_form() is None):
             return None
         blocks = cls(job, n_jobs)
         has_outliers = job.n_main < job.atoms.shape[0]
@@ -85,13 +82,10 @@ class CompiledBlocks:
             return small_solvers.ActiveSet()
         penalty: Any = self.job.penalty
         solver: Any = self.job.solver
-        if solver is None and hasattr(penalty, "_sparsity"):
-            return small_solvers.Pursuit(penalty._kernel, self._weight, self._step)
+        if solver is None and penalty.sparsity_form((1,)) is not None:
+            return small_solvers.Pursuit(self._form.kernel, self._weight, self._step)
         solver = solver or (solvers.FISTA() if penalty.convex else solvers.PGD())
-        # A subclass may iterate differently from the compiled twin that it inherits.
-        if not hasattr(solver, "_small") or not _is_built_in(solver, solvers):
-            return None
-        return solver._small(penalty, penalty._kernel, self._weight, self._step)
+        return solver.compiled_form(penalty, self._form, self._step)
 
     @cached_property
     def _uses_gram(self) -> bool:
@@ -135,7 +129,7 @@ class CompiledBlocks:
         coder = Coder(
             atoms,
             solver,
-            job.penalty._kernel,  # type: ignore[attr-defined]
+            self._form.kernel,
             lam=job.lam,
             weight=self._weight,
             ridge=self._ridge,

@@ -8,25 +8,25 @@ import numpy as np
 
 from proxkit.core import ProxOperator
 from proxkit.core._types import Array, Shape
-from proxkit.prox import L1
-from proxkit.prox._l1 import L1Form
+from proxkit.prox import L1, SumToOne
 from proxkit.prox._sum_to_one import increasing_root
+from proxkit.structure import L1Form
 
 
 def for_codes(penalty: Any, zero: Array, n_main: int, n: int) -> ProxOperator:
     """The penalty on a vector (``zero`` is a number) or on each column of a block. -1 forces no zero."""
-    result = penalty._with_zero(zero) if hasattr(penalty, "_with_zero") else None
+    result = penalty.with_zero(zero)
     if result is None and zero.ndim:
         result = _EachColumn([_pin(penalty, int(row)) for row in zero])
     elif result is None:
         result = _pin(penalty, int(zero))
-    return result if n_main == n else _with_outliers(result, n_main)
+    return result if n_main == n else _WithOutliers(result, n_main)
 
 
 def _pin(penalty: Any, row: int) -> ProxOperator:
     if row < 0:
         return penalty
-    if hasattr(penalty, "_around"):
+    if type(penalty) is SumToOne:
         return penalty._around(lambda inner: _pin(inner, row))
     return _Pinned(penalty, row)
 
@@ -110,16 +110,11 @@ class _WithOutliers(ProxOperator):
 
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         main = keep[keep < self.n_main]
-        return _with_outliers(self.head.restrict(main, (self.n_main, *shape[1:])), len(main))
+        return _WithOutliers(self.head.restrict(main, (self.n_main, *shape[1:])), len(main))
 
-
-class _L1WithOutliers(_WithOutliers):
-    def _l1_form(self, shape: Shape) -> L1Form:
-        head = self.head._l1_form((self.n_main, *shape[1:]))
+    def l1_form(self, shape: Shape) -> L1Form | None:
+        if (head := self.head.l1_form((self.n_main, *shape[1:]))) is None:
+            return None
         zeros = np.zeros((shape[0] - self.n_main, *shape[1:]))
         affine = None if head.affine is None else np.concatenate([head.affine, zeros])
         return L1Form(np.concatenate([head.weights, zeros + 1]), np.concatenate([head.ridge, zeros]), affine)
-
-
-def _with_outliers(head: ProxOperator, n_main: int) -> ProxOperator:
-    return (_L1WithOutliers if hasattr(head, "_l1_form") else _WithOutliers)(head, n_main)

@@ -1,6 +1,6 @@
-"""The four abstractions, problems, results, certificates and the driver."""
+"""The four abstractions, problems, results and the structure that parts declare."""
 
-from proxkit.core._certificate import Certificate, certify
+from proxkit.core._certificate import Certificate
 from proxkit.core._linear import LinearMap
 from proxkit.core._problem import Problem
 from proxkit.core._prox import ProxOperator
@@ -23,5 +23,4 @@ __all__ = [
     "SmoothTerm",
     "Solver",
     "State",
-    "certify",
 ]

@@ -10,6 +10,10 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 from proxkit.core._numeric import dense
+from proxkit.core._part import Part
+from proxkit.core._structure import (
+    GraphForm,
+)
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_matrix
 
@@ -17,13 +21,16 @@ from proxkit.core._validation import as_matrix
 _DENSE_NORM = 64
 
 
-class LinearMap(ABC):
+class LinearMap(Part, ABC):
     """A linear map of shape ``(m, n)``. It acts on a vector, or on each column of an ``(n, d)`` matrix.
 
     A subclass sets ``shape`` and defines ``apply`` and ``adjoint``. ``B @ x`` and ``B.T @ z`` call them.
     """
 
     shape: tuple[int, int]
+
+    _defining = ("apply", "adjoint")
+    _describing = ("matrix", "norm", "compose")
 
     @abstractmethod
     def apply(self, x: Array) -> Array:
@@ -36,6 +43,14 @@ class LinearMap(ABC):
     def matrix(self) -> Matrix | None:
         """The map as a dense or sparse array, or None if it is matrix-free."""
         return None
+
+    def graph_form(self) -> GraphForm | None:
+        """The map as differences along the edges of a graph. A sparse ``matrix`` is recognised without it."""
+        return None
+
+    def _acts_like(self, ancestor: Any) -> bool:
+        probe = np.random.default_rng(0).standard_normal(self.shape[1])
+        return np.array_equal(self.apply(probe), ancestor.apply(self, probe))
 
     @cached_property
     def norm(self) -> float:

@@ -1,19 +1,20 @@
 """The problem ``f(x) + lam * g(Bx)``."""
 
-import copy
-import math
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import wraps
+from typing import Any, TypeVar
 
 import numpy as np
 
 from proxkit.core._linear import LinearMap, as_linear_map
-from proxkit.core._numeric import norm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._stack import Stack, StackedPenalty
+from proxkit.core._standard import Standard
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
+
+T = TypeVar("T")
 
 
 class Problem:
@@ -53,8 +54,7 @@ class Problem:
         self.lam = as_number(lam, "lam")
         self.shape = _variable_shape(smooth, self.operator, shape)
         self.smooth, self.penalty = smooth._with_shape(self.shape), penalty
-        # What does not depend on lam, shared by the problems of a path.
-        self._cache: dict[str, Any] = {}
+        self._family = Family()
 
     @property
     def convex(self) -> bool:
@@ -75,7 +75,8 @@ class Problem:
 
     def with_lam(self, lam: float) -> "Problem":
         """The same problem at another ``lam``."""
-        other = copy.copy(self)
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
         other.lam = as_number(lam, "lam")
         return other
 
@@ -99,30 +100,42 @@ class Problem:
         """``f(x) + lam * g(Bx)``."""
         return float(self.smooth(x)) + self.penalty_value(self.apply(x))
 
-    def _gradient_scale(self, at_zero: tuple[float, Array] | None = None) -> float:
-        """A size for gradients in the data's own units: the one at zero, unless that vanishes."""
-        if "gradient_scale" not in self._cache:
-            with np.errstate(all="ignore"):
-                at_zero = at_zero or self.smooth.value_and_gradient(np.zeros(self.shape))
-                self._cache["value_at_zero"], gradient = at_zero
-                scale = norm(gradient)
-                if not 0 < scale < math.inf:
-                    scale = norm(self.smooth.gradient(np.random.default_rng(0).random(self.shape)))
-            self._cache["gradient_scale"] = scale if math.isfinite(scale) else 0.0
-        return self._cache["gradient_scale"]
+    def standard(self) -> Standard:
+        """The real problem on a vector or a matrix that solvers work on, with the conversions to it."""
+        return Standard(self)
 
-    def _value_at_zero(self) -> float:
-        self._gradient_scale()
-        return self._cache["value_at_zero"]
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_family"}
 
-    def _measure_like(self, full: "Problem") -> None:
-        """Give this reduced problem's residuals the scale of the full one's."""
-        self._cache.update(gradient_scale=full._gradient_scale(), value_at_zero=full._value_at_zero())
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, _family=Family())
+        vars(self).pop("_cache", None)  # release 0.1 stored what it had derived
 
     def __repr__(self) -> str:
         operator = "" if self.operator is None else f", operator={type(self.operator).__name__}"
         smooth = type(self.smooth).__name__
         return f"Problem({smooth}, {self.penalty!r}{operator}, lam={self.lam:g}, shape={self.shape})"
+
+
+class Family(dict[Callable[..., Any], Any]):
+    """Stands for a problem at every ``lam``, and holds what ``per_problem`` functions found out about it."""
+
+
+def family(problem: Problem) -> Family:
+    """What the problems of one path share. Keep it beside a factorization, and compare it with ``is``."""
+    return problem._family
+
+
+def per_problem(derive: Callable[[Problem], T]) -> Callable[[Problem], T]:
+    """Makes a function that does not depend on ``lam`` run once for a problem and the others of its path."""
+
+    @wraps(derive)
+    def remembered(problem: Problem) -> T:
+        if derive not in problem._family:
+            problem._family[derive] = derive(problem)
+        return problem._family[derive]
+
+    return remembered
 
 
 def _stacked(

@@ -2,45 +2,30 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxkit.core._conic import ConicForm
 from proxkit.core._linear import Selection
+from proxkit.core._part import Part
+from proxkit.core._structure import (
+    BlockForm,
+    KernelForm,
+    L1Form,
+    RowForm,
+    SparsityForm,
+    SumForm,
+    SupportForm,
+)
 from proxkit.core._types import Array, Shape
-from proxkit_cy.kernel import Kernel
 
 
-class BlockForm(NamedTuple):
-    """``g`` as ``factor`` times a kernel's sum over groups of rows, or without ``labels`` over entries.
-
-    ``weights`` is None, or the kernel's parameter for each entry of ``x``.
-    """
-
-    kernel: Kernel
-    weights: Array | None
-    labels: Array | None
-    factor: float = 1.0
-
-
-# The private capabilities by which solvers go around ``prox``. They are asked for with ``hasattr``.
-_SHORTCUTS = ("_around", "_kernel", "_l1_form", "_row_form", "_sparsity", "_with_zero")
-
-
-class _Withdrawn:
-    """Hides an inherited attribute from ``hasattr``."""
-
-    def __get__(self, instance: object, owner: type) -> Any:
-        if instance is None:
-            return self
-        raise AttributeError(f"{owner.__name__} has a prox of its own")
-
-
-class ProxOperator(ABC):
+class ProxOperator(Part, ABC):
     """A penalty or constraint ``g``, known by its value and its proximal map.
 
     A subclass defines ``__call__`` and ``prox``, and neither may change its input. The other
-    methods are optional: one that returns None is not offered, and solvers do without it.
+    methods are optional: one that returns None is not offered, and solvers do without it. A subclass
+    that overrides ``__call__`` or ``prox`` loses the optional methods that it inherits.
 
     Attributes
     ----------
@@ -59,13 +44,11 @@ class ProxOperator(ABC):
     symmetric: bool = False
     sparsifying: bool = False
 
-    def __init_subclass__(cls, **options: Any) -> None:
-        # A shortcut describes the prox of the class that offers it, and no other.
-        super().__init_subclass__(**options)
-        for name in ("_block_form", *_SHORTCUTS):
-            owner = next((base for base in cls.__mro__ if name in vars(base)), ProxOperator)
-            if owner is not ProxOperator and getattr(owner, "prox", cls.prox) is not cls.prox:
-                setattr(cls, name, _Withdrawn() if name in _SHORTCUTS else ProxOperator._block_form)
+    _defining = ("__call__", "prox")
+    _describing = (
+        *("conjugate", "dual_scale", "prox_conjugate", "jacobian", "project_subdifferential"),
+        *("restrict", "reweighted", "with_zero"),
+    )
 
     @abstractmethod
     def __call__(self, x: Array) -> float:
@@ -112,8 +95,47 @@ class ProxOperator(ABC):
             return self
         return Embedded(self, Selection(keep, shape[0]))
 
-    def _block_form(self, shape: Shape) -> BlockForm | None:
-        """What coordinate descent needs."""
+    def reweighted(self, factors: Array, shape: Shape) -> "ProxOperator | None":
+        """``g`` with the share of row ``i`` multiplied by ``factors[i]``, which is equal within a group.
+
+        Solvers use its prox to take another step in each row. Without it they call ``prox`` for each step.
+        """
+        return None
+
+    def with_zero(self, zero: Array) -> "ProxOperator | None":
+        """``g`` on each column of a matrix, with row ``zero[j]`` of column ``j`` held at zero; -1 is none."""
+        return None
+
+    def kernel_form(self, shape: Shape) -> KernelForm | None:
+        """``g`` as a compiled kernel, which a batch calls without the interpreter."""
+        return None
+
+    def block_form(self, shape: Shape) -> BlockForm | None:
+        """``g`` as a compiled sum over entries or groups, for coordinate descent."""
+        return None
+
+    def l1_form(self, shape: Shape) -> L1Form | None:
+        """``g`` as a weighted l1 norm, for the active-set method."""
+        return None
+
+    def row_form(self, shape: Shape) -> RowForm | None:
+        """``g`` as a sum of the norms of rows, for the methods on graphs."""
+        return None
+
+    def sparsity_form(self, shape: Shape) -> SparsityForm | None:
+        """``g`` as a limit on the number of nonzeros, for greedy methods."""
+        return None
+
+    def support_form(self, shape: Shape) -> SupportForm | None:
+        """``g`` as a price on being nonzero, for FPGD-SP."""
+        return None
+
+    def sum_form(self, shape: Shape) -> SumForm | None:
+        """``g`` as a sum of operators on blocks of rows, each of which may have units of its own."""
+        return None
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        """``g`` as a sum of kinks, norms and cones, for the interior-point method."""
         return None
 
     def __repr__(self) -> str:

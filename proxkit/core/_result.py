@@ -55,6 +55,8 @@ class Result:
         ``n_iter``, ``seconds``, ``objective``, ``gap`` and ``kkt`` at each certificate.
     reduced_sizes : list of int
         The size of each problem that a sieve gave to the solver.
+    intercept : float, array or None
+        The intercept that goes with ``x``, where the smooth term fits one.
     """
 
     x: Any
@@ -71,6 +73,7 @@ class Result:
     method: str
     history: list[Record] = field(default_factory=list)
     reduced_sizes: list[int] = field(default_factory=list)
+    intercept: Any = None
     _state: State | None = None
 
     @property

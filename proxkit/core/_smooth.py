@@ -10,10 +10,14 @@ import numpy as np
 
 from proxkit.core._linear import LinearMap, as_linear_map
 from proxkit.core._numeric import inner
+from proxkit.core._part import Part
+from proxkit.core._structure import (
+    DistanceForm,
+)
 from proxkit.core._types import Array, Matrix, Shape
 
 
-class SmoothTerm(ABC):
+class SmoothTerm(Part, ABC):
     """A differentiable function ``f``.
 
     A subclass defines ``__call__`` and ``gradient`` and sets ``shape``. The rest is optional: a method
@@ -27,6 +31,8 @@ class SmoothTerm(ABC):
         ``f`` is convex.
     quadratic : bool
         The Hessian does not depend on ``x``.
+    finite : bool
+        ``f`` is finite everywhere. Otherwise its gradient is taken only where its value is finite.
     strong_convexity : float
         A lower bound on the Hessian's eigenvalues. If positive, it gives a duality gap for every ``B``.
     lower_bound : float
@@ -36,8 +42,23 @@ class SmoothTerm(ABC):
     shape: Shape | None = None
     convex: bool = True
     quadratic: bool = False
+    finite: bool = False
     strong_convexity: float = 0.0
     lower_bound: float = -math.inf
+
+    _defining = ("__call__", "gradient")
+    _describing = (
+        *(
+            "quadratic",
+            "finite",
+            "strong_convexity",
+            "lower_bound",
+            "lipschitz",
+            "value_and_gradient",
+            "prox",
+        ),
+        *("hessian", "hessian_diagonal", "hessian_product", "conjugate_gap", "split", "compose"),
+    )
 
     @abstractmethod
     def __call__(self, x: Array) -> float:
@@ -93,6 +114,29 @@ class SmoothTerm(ABC):
         """The term ``u -> f(operator @ u)``. Sieves build their reduced problems with it."""
         return Composed(self, operator)
 
+    def distance_form(self) -> DistanceForm | None:
+        """``f`` as a weighted squared distance, for methods that solve with it in closed form."""
+        return None
+
+    def interior_point(self) -> Array | None:
+        """A point where ``f`` is finite, if zero is none. A run without ``x0`` starts there."""
+        return None
+
+    def intercept_at(self, x: Array) -> Array | float | None:
+        """The best intercept for ``x``, if the term fits one."""
+        return None
+
+    def _acts_like(self, ancestor: Any) -> bool:
+        if self.shape is None:
+            return False
+        noise = np.random.default_rng(0).standard_normal(self.shape)
+        with np.errstate(all="ignore"):
+            return all(
+                (value := self(x)) == ancestor.__call__(self, x)
+                and (value == math.inf or np.array_equal(self.gradient(x), ancestor.gradient(self, x)))
+                for x in (scale * noise for scale in (1.0, -1.0, 1e-3, -1e-3, 1e3, -1e3))
+            )
+
     def _with_shape(self, shape: Shape | None) -> "SmoothTerm":
         """This term, told that ``x`` is a matrix if it does not know: ``compose`` would presume a vector."""
         if self.shape is not None or shape is None or len(shape) == 1:
@@ -134,6 +178,9 @@ def _as_inner_map(term: SmoothTerm, operator: Any) -> LinearMap:
 class Composed(SmoothTerm):
     """``f(x) = outer(operator @ x)``."""
 
+    # Declared on the class, so that a subclass with another value does not inherit the instance's.
+    quadratic, lower_bound = False, -math.inf
+
     def __init__(self, outer: SmoothTerm, operator: Any) -> None:
         self._outer, self._operator = outer, _as_inner_map(outer, operator)
         self.shape = (self._operator.shape[1], *(outer.shape or ())[1:])
@@ -168,6 +215,11 @@ class Composed(SmoothTerm):
 
     def split(self) -> tuple[SmoothTerm, LinearMap | None]:
         return self._outer, self._operator
+
+    def intercept_at(self, x: Array) -> Array | float | None:
+        if type(self._outer).intercept_at is SmoothTerm.intercept_at:
+            return None  # spares the product
+        return self._outer.intercept_at(self._operator.apply(x))
 
     def compose(self, operator: Any) -> SmoothTerm:
         return self._outer.compose(self._operator.compose(_as_inner_map(self, operator)))

@@ -1,6 +1,8 @@
 """Sums and multiples of smooth terms: what ``f + g`` and ``2 * f`` return."""
 
-from collections.abc import Callable, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +12,24 @@ from scipy import sparse
 from proxkit.core._linear import LinearMap
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._stack import Stack
+from proxkit.core._structure import (
+    DistanceForm,
+)
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_number
 
 
-class Multiple(SmoothTerm):
+class _Combination(SmoothTerm):
+    @property
+    @abstractmethod
+    def _parts(self) -> Sequence[SmoothTerm]: ...
+
+    @property
+    def finite(self) -> bool:  # type: ignore[override]
+        return all(term.split()[0].finite or term.quadratic for term in self._parts)
+
+
+class Multiple(_Combination):
     """``factor * term(x)``."""
 
     def __init__(self, term: SmoothTerm, factor: float) -> None:
@@ -63,8 +78,22 @@ class Multiple(SmoothTerm):
     def compose(self, operator: Any) -> SmoothTerm:
         return Multiple(self.term._with_shape(self.shape).compose(operator), self.factor)
 
+    def distance_form(self) -> DistanceForm | None:
+        form = self.term.distance_form()
+        return None if form is None else replace(form, weights=self.factor * form.weights)
 
-class Sum(SmoothTerm):
+    def interior_point(self) -> Array | None:
+        return self.term.interior_point()
+
+    def intercept_at(self, x: Array) -> Array | float | None:
+        return self.term.intercept_at(x)
+
+    @property
+    def _parts(self) -> Sequence[SmoothTerm]:
+        return [self.term]
+
+
+class Sum(_Combination):
     """``sum_k terms[k](x)``."""
 
     def __init__(self, terms: Sequence[SmoothTerm]) -> None:
@@ -106,8 +135,7 @@ class Sum(SmoothTerm):
             return super().conjugate_gap(x, v)
         # Any way to share v among the terms bounds the conjugate. Let one term take all that is missing.
         missing = v - self.gradient(x)
-        gaps = (term.conjugate_gap(x, term.gradient(x) + missing) for term in self.terms)
-        return next((gap for gap in gaps if gap is not None), None)
+        return _first(term.conjugate_gap(x, term.gradient(x) + missing) for term in self.terms)
 
     def split(self) -> tuple[SmoothTerm, LinearMap | None]:
         return self._split
@@ -125,8 +153,18 @@ class Sum(SmoothTerm):
             return super().compose(operator)
         return Sum([term._with_shape(self.shape).compose(operator) for term in self.terms])
 
+    def interior_point(self) -> Array | None:
+        return _first(term.interior_point() for term in self.terms)
 
-class _RowBlocks(SmoothTerm):
+    def intercept_at(self, x: Array) -> Array | float | None:
+        return _first(term.intercept_at(x) for term in self.terms)
+
+    @property
+    def _parts(self) -> Sequence[SmoothTerm]:
+        return self.terms
+
+
+class _RowBlocks(_Combination):
     """``sum_k terms[k](x[rows[k]])``: the outer function of a sum whose designs are stacked."""
 
     def __init__(self, terms: Sequence[SmoothTerm], rows: Sequence[slice], shape: tuple[int, ...]) -> None:
@@ -158,6 +196,10 @@ class _RowBlocks(SmoothTerm):
     def conjugate_gap(self, x: Array, v: Array) -> float | None:
         return _total([term.conjugate_gap(x[rows], v[rows]) for term, rows in self._blocks])
 
+    @property
+    def _parts(self) -> Sequence[SmoothTerm]:
+        return [term for term, _ in self._blocks]
+
 
 def _lacks(parts: Sequence[Any]) -> bool:
     return any(part is None for part in parts)
@@ -166,3 +208,7 @@ def _lacks(parts: Sequence[Any]) -> bool:
 def _total(parts: Sequence[Any]) -> Any:
     """The sum, or None if a part is not offered."""
     return None if _lacks(parts) else sum(parts[1:], parts[0])
+
+
+def _first(answers: Iterable[Any]) -> Any:
+    return next((answer for answer in answers if answer is not None), None)

@@ -7,8 +7,15 @@ from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Protocol
 
 from proxkit.core._certificate import Certificate, Evaluation
+from proxkit.core._part import Part
 from proxkit.core._problem import Problem
+from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    KernelForm,
+    WorkingSetForm,
+)
 from proxkit.core._types import Array
+from proxkit_cy.solvers.quadratic import SmallSolver
 
 
 @dataclass(eq=False)
@@ -55,7 +62,7 @@ class State:
     _spare_dual: bool = False
 
 
-class Solver(ABC):
+class Solver(Part, ABC):
     """An algorithm, written as a generator of states. The driver decides when to stop.
 
     Attributes
@@ -66,6 +73,8 @@ class Solver(ABC):
 
     check_every: int = 10
 
+    _defining = ("iterate",)
+
     def missing(self, problem: Problem) -> str | None:
         """What ``problem`` lacks for this solver, to follow "needs"; None if it fits."""
         return None
@@ -73,6 +82,10 @@ class Solver(ABC):
     @abstractmethod
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         """Yield ever better states, beginning after ``start``. ``tol`` is a hint for inner accuracy."""
+
+    def compiled_form(self, penalty: ProxOperator, form: KernelForm, step: float) -> SmallSolver | None:
+        """The compiled twin, for a batch's reduced problems. ``step`` is safe for the full problem."""
+        return None
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in vars(self).items() if not name.startswith("_"))
@@ -89,11 +102,13 @@ class InnerSolve(Protocol):
         """
 
 
-class Sieve(ABC):
+class Sieve(Part, ABC):
     """Guesses where ``Bx`` is zero and has a solver work on what is left.
 
     It yields a state of the full problem after each round, and the driver certifies each.
     """
+
+    _defining = ("iterate",)
 
     def missing(self, problem: Problem) -> str | None:
         """What ``problem`` lacks for this sieve, to follow "needs"; None if it fits."""
@@ -102,5 +117,9 @@ class Sieve(ABC):
     @abstractmethod
     def iterate(self, problem: Problem, start: State, solve: InnerSolve, tol: float) -> Iterator[State]:
         """Yield a state per round. ``solve(reduced, start, tol)`` runs the solver and returns a state."""
+
+    def working_set_form(self) -> WorkingSetForm | None:
+        """The sieve as a working-set method, which a batch can run for many problems at once."""
+        return None
 
     __repr__ = Solver.__repr__

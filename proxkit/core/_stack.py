@@ -8,9 +8,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from proxkit.core._conic import ConicForm, joined_form
 from proxkit.core._linear import LinearMap, as_linear_map
 from proxkit.core._prox import ProxOperator
-from proxkit.core._types import Array, Matrix
+from proxkit.core._structure import (
+    SumForm,
+)
+from proxkit.core._types import Array, Matrix, Shape
 from proxkit.core._validation import as_integer
 
 
@@ -108,3 +112,9 @@ class StackedPenalty(ProxOperator):
 
     def __repr__(self) -> str:
         return repr(self.parts)
+
+    def sum_form(self, shape: Shape) -> SumForm | None:
+        return SumForm(tuple(self.parts), tuple(self._rows))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return joined_form(self.parts, self._rows, shape)

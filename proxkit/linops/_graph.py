@@ -9,11 +9,14 @@ from scipy import sparse
 
 from proxkit.core._linear import LinearMap
 from proxkit.core._numeric import as_rows
-from proxkit.core._problem import Problem
+from proxkit.core._structure import (
+    GraphForm,
+    compiled_graph,
+    known_graph,
+)
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_integer
 from proxkit_cy.graph.edges import Graph
-from proxkit_cy.graph.flows import measure
 
 
 class GraphIncidence(LinearMap):
@@ -45,20 +48,8 @@ class GraphIncidence(LinearMap):
     def adjoint(self, z: Array) -> Array:
         return self._graph.divergence(as_rows(z)).reshape(self.n, *np.shape(z)[1:])
 
-    def _measure(self, problem: Problem, x: Array, dual: Array) -> tuple[float, float, Array] | None:
-        """For ``certify``, in one pass: the penalty, its share of the gap, and ``B' dual``.
-
-        None unless the penalty sums the rows' l2 norms and ``dual`` is feasible.
-        """
-        if not (hasattr(problem.penalty, "_row_form") and dual.size):
-            return None
-        weights, peak = problem.penalty._row_form(dual.shape)
-        if peak:
-            return None
-        penalty, slack, pull, infeasible = measure(
-            self._graph, weights, problem.lam, as_rows(x), as_rows(dual)
-        )
-        return None if infeasible or not math.isfinite(slack) else (penalty, slack, pull.reshape(x.shape))
+    def graph_form(self) -> GraphForm | None:
+        return known_graph(self.edges, self._graph)
 
     def matrix(self) -> Matrix:
         m = self.shape[0]
@@ -124,8 +115,10 @@ def incidence(graph: Graph) -> GraphIncidence:
 
 def graph_of(operator: LinearMap | None) -> Graph | None:
     """The graph whose incidence map ``operator`` is, however that was written down."""
-    if operator is None or hasattr(operator, "_graph"):
-        return getattr(operator, "_graph", None)
+    if operator is None:
+        return None
+    if (form := operator.graph_form()) is not None:
+        return compiled_graph(form)
     matrix = operator.matrix()
     if not sparse.issparse(matrix):
         return None

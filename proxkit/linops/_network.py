@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from proxkit.core._numeric import as_rows
-from proxkit.core._problem import Problem
+from proxkit.core._problem import Problem, per_problem
 from proxkit.core._types import Array
 from proxkit.linops._graph import graph_of
 from proxkit_cy.graph.edges import Graph
@@ -26,37 +26,32 @@ class Network(NamedTuple):
     centre: Array | None
 
 
+@per_problem
 def problem_graph(problem: Problem) -> Graph | None:
     """The graph of the problem's operator, if it has one."""
-    if "graph" not in problem._cache:
-        problem._cache["graph"] = graph_of(problem.operator)
-    return problem._cache["graph"]
-
-
-def network(problem: Problem) -> Network | None:
-    """``problem`` as a network, if it is one."""
-    if "network" not in problem._cache:
-        problem._cache["network"] = _recognise(problem)
-    return problem._cache["network"]
+    return graph_of(problem.operator)
 
 
 def distance_form(problem: Problem) -> tuple[Array, Array] | None:
     """The centre and the positive masses, where ``f`` is a weighted squared distance."""
-    form = getattr(problem.smooth, "_distance_form", None)
-    return form() if form is not None and problem.smooth.strong_convexity > 0 else None
+    form = problem.smooth.distance_form()
+    return (
+        None if form is None or not form.weights.all() else (form.center, np.ascontiguousarray(form.weights))
+    )
 
 
-def _recognise(problem: Problem) -> Network | None:
+@per_problem
+def network(problem: Problem) -> Network | None:
+    """``problem`` as a network, if it is one."""
     graph = problem_graph(problem)
     if graph is None:
         return None
     distance, columns = distance_form(problem), math.prod(problem.shape[1:])
     centre, mass = (None, np.ones(graph.n)) if distance is None else (as_rows(distance[0]), distance[1])
-    if hasattr(problem.penalty, "_row_form"):
-        weights, peak = problem.penalty._row_form(problem.dual_shape)
-        return Network(graph, np.ascontiguousarray(weights), peak and columns > 1, mass, centre)
+    if (rows := problem.penalty.row_form(problem.dual_shape)) is not None:
+        return Network(graph, np.ascontiguousarray(rows.weights), rows.peak and columns > 1, mass, centre)
 
-    form = problem.penalty._l1_form(problem.dual_shape) if hasattr(problem.penalty, "_l1_form") else None
+    form = problem.penalty.l1_form(problem.dual_shape)
     if form is None or form.affine is not None or form.ridge.any() or not np.isfinite(form.weights).all():
         return None
     if columns > 1:

@@ -1,11 +1,23 @@
 """Rules that make a new operator from one other. Traits, conjugates and Jacobians carry over."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from proxkit.core._prox import BlockForm, ProxOperator
+from proxkit.core._conic import ConicForm
+from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    BlockForm,
+    KernelForm,
+    L1Form,
+    RowForm,
+    SparsityForm,
+    SumForm,
+    SupportForm,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
 from proxkit.prox._shared import (
@@ -85,9 +97,47 @@ class Scale(_Rule):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return Scale(self.operator.restrict(keep, shape), self.factor, argument=self.argument)
 
-    def _block_form(self, shape: Shape) -> BlockForm | None:
-        form = self.operator._block_form(shape) if self.argument == 1 else None
-        return None if form is None else form._replace(factor=self.factor * form.factor)
+    def _around(self, operator: ProxOperator | None) -> ProxOperator | None:
+        return None if operator is None else Scale(operator, self.factor, argument=self.argument)
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        return self._around(self.operator.reweighted(factors, shape))
+
+    def with_zero(self, zero: Array) -> ProxOperator | None:
+        return self._around(self.operator.with_zero(zero))
+
+    def kernel_form(self, shape: Shape) -> KernelForm | None:
+        form = self.operator.kernel_form(shape) if self.argument == 1 else None
+        return form and replace(form, factor=self.factor * form.factor)
+
+    def block_form(self, shape: Shape) -> BlockForm | None:
+        form = self.operator.block_form(shape) if self.argument == 1 else None
+        return form and replace(form, factor=self.factor * form.factor)
+
+    def l1_form(self, shape: Shape) -> L1Form | None:
+        if (form := self.operator.l1_form(shape)) is None:
+            return None
+        stretch, affine = abs(self.argument), None if form.affine is None else self.argument * form.affine
+        return L1Form(self.factor * stretch * form.weights, self.factor * stretch**2 * form.ridge, affine)
+
+    def row_form(self, shape: Shape) -> RowForm | None:
+        form = self.operator.row_form(shape)
+        return form and replace(form, weights=self.factor * abs(self.argument) * form.weights)
+
+    def sparsity_form(self, shape: Shape) -> SparsityForm | None:
+        form = self.operator.sparsity_form(shape)
+        return None if form is None or (form.affine and self.argument != 1) else form
+
+    def support_form(self, shape: Shape) -> SupportForm | None:
+        return self.operator.support_form(shape)
+
+    def sum_form(self, shape: Shape) -> SumForm | None:
+        form = self.operator.sum_form(shape)
+        return form and replace(form, operators=tuple(map(self._around, form.operators)))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        form = self.operator.conic_form(shape)
+        return form and form.after(self.argument * sparse.eye_array(form.size)) * self.factor
 
 
 class Translate(_Rule):
@@ -133,6 +183,14 @@ class Translate(_Rule):
 
     def jacobian(self, x: Array, step: float) -> Jacobian | None:
         return self.operator.jacobian(x - self._shift(x), step)
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        inner = self.operator.reweighted(factors, shape)
+        return None if inner is None else Translate(inner, self.shift)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        form, shift = self.operator.conic_form(shape), aligned(self.shift, shape, "shift")
+        return form and form.after(sparse.eye_array(form.size), np.broadcast_to(shift, shape).ravel())
 
 
 class Tilt(_Rule):
@@ -186,6 +244,18 @@ class Tilt(_Rule):
 
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return Tilt(self.operator.restrict(keep, shape), rows_of(self.slope, keep))
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        inner, slope = self.operator.reweighted(factors, shape), aligned(self.slope, shape, "slope")
+        return (
+            None
+            if inner is None
+            else Tilt(inner, np.broadcast_to(slope * aligned(factors, shape, "factors"), shape))
+        )
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        form, slope = self.operator.conic_form(shape), aligned(self.slope, shape, "slope")
+        return form and form + ConicForm.interval(shape, slope, slope)
 
 
 class AddQuadratic(_Rule):
@@ -241,6 +311,16 @@ class AddQuadratic(_Rule):
         if self.center.any():
             return super().restrict(keep, shape)
         return AddQuadratic(self.operator.restrict(keep, shape), self.ridge)
+
+    def l1_form(self, shape: Shape) -> L1Form | None:
+        form = None if self.center.any() else self.operator.l1_form(shape)
+        return form and replace(form, ridge=form.ridge + self.ridge)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        form, center = self.operator.conic_form(shape), aligned(self.center, shape, "center")
+        if form is None or not self.ridge:
+            return form
+        return form + ConicForm.interval(shape, -math.inf, math.inf, softness=1 / self.ridge, offset=center)
 
 
 class Conjugate(_Rule):

@@ -1,12 +1,15 @@
 """Operators on neighbouring entries. Each acts on the columns of a matrix, exactly and in O(n)."""
 
+import math
 from typing import Any
 
 import numpy as np
 
+from proxkit.core._conic import ConicForm
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled
+from proxkit.prox._forms import of_differences
 from proxkit.prox._l1 import L1
 from proxkit.prox._shared import Jacobian, Sublinear, as_float64, columns, dual_scale_from_prox
 from proxkit_cy.kernel import Kernel
@@ -58,6 +61,11 @@ class TotalVariation1D(Compiled):
         free = False if self.weights is None else (self.weights == 0).reshape(-1, 1)
         return _run_means(self.prox(as_float64(x), step), free)
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        weights = self._entry_weights(shape)
+        slope = 1.0 if weights is None else weights[:-1]
+        return of_differences(shape, -slope, slope)
+
 
 class FusedLasso(Sublinear):
     """``g(x) = l1 |x|_1 + sum_i w_i |x[i + 1] - x[i]|``; for a matrix, summed over the columns.
@@ -83,6 +91,10 @@ class FusedLasso(Sublinear):
         moving, means = (self.prox(x, step) != 0) | (self.l1 == 0), self._variation.jacobian(x, step)
         return lambda direction: moving * means(direction)
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        variation = self._variation.conic_form(shape)
+        return variation and variation + ConicForm.interval(shape, -self.l1, self.l1)
+
 
 class Isotonic(Compiled):
     """The set ``x[0] <= x[1] <= ...``; for a matrix, in each column. The prox is isotonic regression."""
@@ -94,3 +106,6 @@ class Isotonic(Compiled):
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         return _run_means(self.prox(as_float64(x), step))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return of_differences(shape, -math.inf, 0.0)

@@ -8,7 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core._prox import BlockForm, ProxOperator
+from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    BlockForm,
+    KernelForm,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
 from proxkit.prox._shared import aligned, as_input, like_input
@@ -34,6 +38,7 @@ class Compiled(ProxOperator):
 
     weights: Array | None = None
     _columnwise = True
+    _shortens = False
 
     @abstractmethod
     def _build(self) -> Kernel:
@@ -42,11 +47,6 @@ class Compiled(ProxOperator):
     @cached_property
     def _built(self) -> Kernel:
         return self._build()
-
-    @property
-    def _kernel(self) -> Kernel:
-        """The kernel, for compiled loops that call it in place of ``prox``."""
-        return self._built
 
     @property
     def _zero(self) -> Array | None:
@@ -116,15 +116,25 @@ class Compiled(ProxOperator):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return self._sliced(keep, shape) if self.symmetric else super().restrict(keep, shape)
 
-    def _with_zero(self, zero: Array) -> "Compiled | None":
-        """This operator with a forced zero in each column, where that only shortens the kernel's vector."""
-        if self._zero is not None or not (self.symmetric or self.separable or hasattr(self, "_l1_form")):
+    def with_zero(self, zero: Array) -> ProxOperator | None:
+        # A forced zero must do no more than shorten the kernel's vector.
+        if self._zero is not None or not (self.symmetric or self.separable or self._shortens):
             return None
         other = copy.copy(self)
         vars(other).update(zero=zero, symmetric=False, _columnwise=True)
         return other
 
-    def _block_form(self, shape: Shape) -> BlockForm | None:
+    def kernel_form(self, shape: Shape) -> KernelForm | None:
+        return KernelForm(self._built, self._entry_weights(shape)) if self._zero is None else None
+
+    def _times(self, factors: Array, shape: Shape) -> "Compiled":
+        """A copy whose weights are multiplied by a factor for each row."""
+        other, weights = copy.copy(self), self._entry_weights(shape)
+        other.weights = factors if weights is None else weights * aligned(factors, shape, "factors")
+        other.symmetric = False
+        return other
+
+    def block_form(self, shape: Shape) -> BlockForm | None:
         if not self.separable or self._zero is not None:
             return None
         return BlockForm(self._built, self._entry_weights(shape), None)

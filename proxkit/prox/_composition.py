@@ -3,16 +3,25 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
+from proxkit.core._conic import ConicForm, in_each_column, joined_form
 from proxkit.core._linear import as_linear_map
 from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    SumForm,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
 from proxkit.prox._compiled import Compiled
 from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Jacobian, as_float64, as_input, as_operator, like_input
+
+# The most vectors whose conic forms are joined one by one.
+_MOST_PIECES = 200
 
 
 class _Piecewise(ProxOperator):
@@ -130,6 +139,12 @@ class SeparableSum(_Piecewise):
         reduced._constant = constant
         return reduced
 
+    def sum_form(self, shape: Shape) -> SumForm:
+        return SumForm(self.operators, tuple(slice(*ends) for ends in pairwise(self._edges)))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return joined_form(self.operators, self.sum_form(shape).rows, shape)
+
 
 class AlongAxis(_Piecewise):
     """``g(x)`` is the sum of ``operator`` over the vectors that run along ``axis``.
@@ -176,6 +191,15 @@ class AlongAxis(_Piecewise):
             return AlongAxis(self.operator.restrict(keep, shape[:1]), 0)
         zero_is_free = self.operator.symmetric and (self.axis is None or self.operator(np.zeros(1)) == 0)
         return self if zero_is_free else super().restrict(keep, shape)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        order = np.arange(math.prod(shape)).reshape(shape)
+        pieces, total = self._split(order), ConicForm((), order.size)
+        for piece in pieces:
+            if len(pieces) > _MOST_PIECES or (form := self.operator.conic_form(piece.shape)) is None:
+                return None
+            total += form.after(sparse.eye_array(order.size, format="csr")[piece.ravel()])
+        return total
 
 
 class Orthogonal(ProxOperator):
@@ -240,3 +264,7 @@ class Orthogonal(ProxOperator):
     def jacobian(self, x: Array, step: float) -> Jacobian | None:
         inner = self.operator.jacobian(self._apply(x), step * self._gain)
         return None if inner is None else lambda d: self._unseen(d) + self._back(inner(self._apply(d)))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        matrix, form = self.Q.matrix(), self.operator.conic_form((self.Q.shape[0], *shape[1:]))
+        return None if matrix is None or form is None else form.after(in_each_column(matrix, shape))

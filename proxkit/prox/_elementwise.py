@@ -1,10 +1,12 @@
 """Convex penalties that are a sum over entries."""
 
+import math
 from abc import abstractmethod
 from typing import Any
 
 import numpy as np
 
+from proxkit.core._conic import ConicForm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
@@ -31,6 +33,9 @@ class Elementwise(Compiled):
         weights = self._entry_weights(shape)
         return 1.0 if weights is None else weights
 
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        return self._times(factors, shape)
+
 
 class _Convex(Elementwise):
     convex = True
@@ -51,6 +56,13 @@ class _Convex(Elementwise):
     def project_subdifferential(self, x: Array, z: Array) -> Array:
         x = as_float64(x)
         return self._nearest_subgradient(x, as_float64(z), self._weights(x.shape))
+
+
+def _rounded_kink(shape: Shape, weights: Array | float, reach: float) -> ConicForm:
+    """The form of ``weights * x^2 / 2`` up to ``|x| = reach``, continued along its tangents."""
+    positive = np.where(weights, weights, 1.0)
+    slope = np.where(weights, positive * reach, 0.0)
+    return ConicForm.interval(shape, -slope, slope, softness=1 / positive)
 
 
 class NonnegativeL1(_Convex):
@@ -76,6 +88,9 @@ class NonnegativeL1(_Convex):
     def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
         return np.where(x > 0, weights, np.minimum(z, weights))
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return ConicForm.interval(shape, -math.inf, self._weights(shape))
+
 
 class SquaredL2(_Convex):
     """``g(x) = sum_i w_i x_i^2 / 2``, the ridge penalty. ``weights`` is as for ``L1``."""
@@ -88,6 +103,9 @@ class SquaredL2(_Convex):
 
     def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
         return weights * x
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return _rounded_kink(shape, self._weights(shape), math.inf)
 
 
 class Huber(_Convex):
@@ -109,6 +127,9 @@ class Huber(_Convex):
 
     def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
         return weights * np.clip(x, -self.delta, self.delta)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return _rounded_kink(shape, self._weights(shape), self.delta)
 
 
 class _Kink(_Convex):
@@ -132,6 +153,12 @@ class _Kink(_Convex):
     def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
         low, high = self._right - (x <= self._corner), self._right - (x < self._corner)
         return np.clip(z, weights * low, weights * high)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        weights = self._weights(shape)
+        return ConicForm.interval(
+            shape, weights * (self._right - 1), weights * self._right, offset=self._corner
+        )
 
 
 class Hinge(_Kink):

@@ -5,9 +5,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from proxkit.core._prox import BlockForm, ProxOperator
+from proxkit.core._conic import ConicForm
+from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    BlockForm,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._forms import row_labels
 from proxkit.prox._l1 import L1
 from proxkit.prox._shared import (
     Jacobian,
@@ -138,7 +143,7 @@ class GroupL2(_GroupNorm):
     def dual_scale(self, z: Array) -> float:
         return largest_ratio(self._norms(z), self.weights)
 
-    def _block_form(self, shape: Shape) -> BlockForm | None:
+    def block_form(self, shape: Shape) -> BlockForm | None:
         return self._blocks(shape, 0.0)
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
@@ -149,6 +154,15 @@ class GroupL2(_GroupNorm):
         norms, sizes = self._norms(x), self._norms(z)
         inside = (norms == 0) * _divide(np.minimum(sizes, self.weights), sizes)
         return self._scaled(x, _divide(self.weights, norms)) + self._scaled(z, inside)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return ConicForm.norms(shape, row_labels(self._index, shape), self.weights)
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        other, by_group = copy.copy(self), np.empty(self._count)
+        by_group[self._index] = factors
+        other.weights = self.weights * by_group
+        return other
 
 
 class SparseGroup(_GroupNorm):
@@ -171,13 +185,17 @@ class SparseGroup(_GroupNorm):
     def dual_scale(self, z: Array) -> float:
         return dual_scale_from_prox(self, z)
 
-    def _block_form(self, shape: Shape) -> BlockForm | None:
+    def block_form(self, shape: Shape) -> BlockForm | None:
         return self._blocks(shape, self.l1)
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         shrunk = self._entries.prox(x, self.l1 * step)
         moving, outer = (shrunk != 0) | (self.l1 == 0), super().jacobian(shrunk, step)
         return lambda direction: outer(moving * direction)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        groups = ConicForm.norms(shape, row_labels(self._index, shape), self.weights)
+        return groups + ConicForm.interval(shape, -self.l1, self.l1)
 
 
 class GroupL0(_WeightedGroups):

@@ -3,6 +3,9 @@
 from typing import Any
 
 from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    SparsityForm,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer
 from proxkit.prox._compiled import Compiled, as_zero
@@ -25,9 +28,8 @@ class _L0Family(Compiled):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return self._sliced(keep, shape)
 
-    def _sparsity(self) -> tuple[int, bool]:
-        """``(k, affine)``, for greedy solvers."""
-        return self.k, self._affine
+    def sparsity_form(self, shape: Shape) -> SparsityForm | None:
+        return SparsityForm(self.k, self._free(shape), self._affine)
 
 
 class L0Ball(_L0Family):

@@ -1,33 +1,28 @@
 """The l1 norm with weights and a ridge, free or on the hyperplane ``sum(x) = 1``."""
 
+import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from proxkit.core._conic import ConicForm
 from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    L1Form,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled, as_zero
+from proxkit.prox._forms import column_sums
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.operators import l1
-
-
-class L1Form(NamedTuple):
-    """``sum(weights |x| + ridge x^2 / 2)`` subject to ``sum(affine * x) = 1`` in each column.
-
-    Operators of this form offer it as ``_l1_form(shape)``, for active-set solvers. All three arrays have the
-    shape of ``x``. An infinite weight forces a zero, and ``affine`` is None where there is no constraint.
-    """
-
-    weights: Array
-    ridge: Array
-    affine: Array | None
 
 
 class _L1Family(Compiled):
     convex = True
     sparsifying = True
+    _shortens = True
     _affine: bool
 
     def __init__(self, *, weights: Any = None, ridge: float = 0.0, zero: Any = None) -> None:
@@ -46,7 +41,7 @@ class _L1Family(Compiled):
         weights = self._entry_weights(shape)
         return np.where(self._free(shape), 1.0 if weights is None else weights, np.inf)
 
-    def _l1_form(self, shape: Shape) -> L1Form:
+    def l1_form(self, shape: Shape) -> L1Form | None:
         return L1Form(
             self._bounds(shape), np.full(shape, self.ridge), np.ones(shape) if self._affine else None
         )
@@ -58,6 +53,13 @@ class _L1Family(Compiled):
             return lambda direction: slope * direction
         count = moving.sum(axis=0)
         return lambda direction: slope * (direction - (moving * direction).sum(axis=0) / count)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        bounds = self._bounds(shape)
+        form = ConicForm.interval(shape, -bounds, bounds)
+        if self.ridge:
+            form += ConicForm.interval(shape, -math.inf, math.inf, softness=1 / self.ridge)
+        return form + column_sums(shape, 1.0) if self._affine else form
 
 
 class L1(_L1Family):
@@ -84,6 +86,9 @@ class L1(_L1Family):
     def project_subdifferential(self, x: Array, z: Array) -> Array:
         bounds = self._bounds(x.shape)
         return np.where(x == 0, np.clip(z, -bounds, bounds), np.copysign(bounds, x) + self.ridge * x)
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        return None if self.ridge else self._times(factors, shape)
 
 
 class ElasticNet(L1):

@@ -4,7 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core._types import Array, Shape
+from proxkit.core._structure import (
+    SupportForm,
+)
+from proxkit.core._types import Shape
 from proxkit.core._validation import as_array, as_number
 from proxkit.prox._compiled import as_zero
 from proxkit.prox._elementwise import Elementwise
@@ -37,9 +40,8 @@ class L0(_Thresholding):
     def _build(self) -> Kernel:
         return elementwise.Elementwise("l0")
 
-    def _penalized(self, shape: Shape) -> Array:
-        """A mask of the entries at which being nonzero has a price."""
-        return (self._weights(shape) > 0) | ~self._free(shape)
+    def support_form(self, shape: Shape) -> SupportForm | None:
+        return SupportForm(np.broadcast_to((self._weights(shape) > 0) | ~self._free(shape), shape))
 
 
 class MCP(_Thresholding):

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from proxkit.core._conic import ConicForm, in_each_column
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
+from proxkit.prox._forms import box
 from proxkit.prox._shared import (
     DUAL_SLACK,
     FEASIBLE,
@@ -82,6 +84,12 @@ class Box(ProxOperator):
             return super().restrict(keep, shape)
         return self if self.symmetric else Box(rows_of(self.lower, keep), rows_of(self.upper, keep))
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return box(shape, *self._bounds(shape))
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        return self
+
 
 class _Flat(ProxOperator):
     """``normals @ x = offsets``, or ``<=`` if one-sided, in each column. The normals are orthonormal rows."""
@@ -138,6 +146,11 @@ class _Flat(ProxOperator):
         normals = self._normals
         active = self._violation(self._table(x)) > 0 if self._one_sided else 1.0
         return lambda d: d - (normals.T @ (active * (normals @ columns(d)))).reshape(d.shape)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        rows = (len(self._normals), math.prod(shape[1:]))
+        form = ConicForm.interval(rows, 0.0 if self._one_sided else -math.inf, math.inf, offset=self._offsets)
+        return form.after(in_each_column(self._normals, shape))
 
 
 class _Plane(_Flat):

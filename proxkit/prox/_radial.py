@@ -1,10 +1,15 @@
 """The Euclidean norm, its ball and its cone. Each acts on the columns of a matrix, in O(n)."""
 
-import numpy as np
+import math
 
-from proxkit.core._types import Array
+import numpy as np
+from scipy import sparse
+
+from proxkit.core._conic import ConicForm
+from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
 from proxkit.prox._compiled import Compiled
+from proxkit.prox._forms import column_labels
 from proxkit.prox._shared import Jacobian, as_float64
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.operators import radial
@@ -37,6 +42,9 @@ class L2(Compiled):
         size = np.linalg.norm(x, axis=0)
         return np.where(size > 0, x / np.where(size > 0, size, 1.0), self.prox_conjugate(z, 1.0))
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return ConicForm.norms(shape, column_labels(shape), 1.0)
+
 
 class L2Ball(Compiled):
     """The set ``|x|_2 <= radius``; for a matrix, in each column."""
@@ -52,6 +60,15 @@ class L2Ball(Compiled):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         return _ball_jacobian(as_float64(x), self.radius)
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        if not self.radius:
+            return ConicForm.interval(shape, -math.inf, math.inf)
+        # The radius is a constant row above x.
+        size, width, taller = math.prod(shape), math.prod(shape[1:]), (shape[0] + 1, *shape[1:])
+        shift = np.append(np.full(width, -self.radius), np.zeros(size))
+        lower = sparse.eye_array(size + width, size, k=-width)
+        return ConicForm.cones(taller, column_labels(taller)).after(lower, shift)
+
 
 class SecondOrderCone(Compiled):
     """The set ``|x[1:]|_2 <= x[0]``; for a matrix, in each column."""
@@ -63,3 +80,6 @@ class SecondOrderCone(Compiled):
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         return -self.prox(-as_float64(z), step)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return ConicForm.cones(shape, column_labels(shape))

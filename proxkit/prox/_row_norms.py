@@ -1,14 +1,21 @@
 """Sums of the norms of a matrix's rows."""
 
+import copy
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from proxkit.core._conic import ConicForm
 from proxkit.core._numeric import as_rows, row_norms
-from proxkit.core._prox import BlockForm, ProxOperator
+from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import (
+    BlockForm,
+    RowForm,
+)
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._forms import peaks, row_labels
 from proxkit.prox._shared import as_input, like_input
 from proxkit_cy.operators import row_norms as kernels
 from proxkit_cy.operators.group_norm import GroupNorm
@@ -35,9 +42,8 @@ class _RowNorms(ProxOperator):
             raise ValueError(f"weights has {len(self.weights)} entries, but x has {count} rows")
         return self.weights
 
-    def _row_form(self, shape: Shape) -> tuple[Array, bool]:
-        """The rows' weights, and whether the norm is l-infinity: what the graph kernels need."""
-        return self._row_weights(shape[0]), self._peak
+    def row_form(self, shape: Shape) -> RowForm | None:
+        return RowForm(self._row_weights(shape[0]), self._peak)
 
     def _arguments(self, x: Array) -> tuple[Array, Array, bool]:
         rows = as_rows(as_input(x))
@@ -64,6 +70,11 @@ class _RowNorms(ProxOperator):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return self if self.symmetric else type(self)(weights=self._row_weights(shape[0])[keep])
 
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        other = copy.copy(self)
+        other.weights, other.symmetric = factors * self._row_weights(shape[0]), False
+        return other
+
 
 class RowL2(_RowNorms):
     """``g(x) = sum_i w_i |x_i|_2`` over the rows of ``x``. The prox shortens each row, in O(n).
@@ -78,7 +89,7 @@ class RowL2(_RowNorms):
 
     _peak = False
 
-    def _block_form(self, shape: Shape) -> BlockForm | None:
+    def block_form(self, shape: Shape) -> BlockForm | None:
         weights = np.broadcast_to(self._row_weights(shape[0]), shape[::-1]).T
         return BlockForm(GroupNorm(), weights, np.arange(shape[0]))
 
@@ -96,6 +107,9 @@ class RowL2(_RowNorms):
         nearest, moved = kernels.project(*self._arguments(z)), lengths > 0
         nearest[moved] = rows[moved] * (weights[moved] / lengths[moved])[:, None]
         return nearest.reshape(np.shape(z))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return ConicForm.norms(shape, row_labels(np.arange(shape[0]), shape), self._row_weights(shape[0]))
 
 
 class RowLinf(_RowNorms):
@@ -126,3 +140,6 @@ class RowLinf(_RowNorms):
             return (free * move + axis * along[:, None]).reshape(direction.shape)
 
         return product
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return peaks(shape, row_labels(np.arange(shape[0]), shape), self._row_weights(shape[0]))

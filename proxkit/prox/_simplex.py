@@ -1,10 +1,14 @@
 """Operators that cut a vector at one level, found without a sort. Each acts on the columns of a matrix."""
 
+import math
+
 import numpy as np
 
-from proxkit.core._types import Array
+from proxkit.core._conic import ConicForm
+from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
 from proxkit.prox._compiled import Compiled
+from proxkit.prox._forms import box, column_labels, column_sums, l1_ball, peaks
 from proxkit.prox._shared import Jacobian, as_float64, as_input
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.operators import simplex
@@ -37,6 +41,9 @@ class Simplex(Compiled):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         return _along_face(np.sign(self.prox(as_float64(x), step)))
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return box(shape, 0.0, math.inf) + column_sums(shape, self.total)
+
 
 class CappedSimplex(Compiled):
     """The set ``0 <= x <= cap, sum(x) = total``; for a matrix, in each column. The prox takes O(n)."""
@@ -59,6 +66,9 @@ class CappedSimplex(Compiled):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         u = self.prox(as_float64(x), step)
         return _along_face(1.0 * ((u > 0) & (u < self.cap)))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return box(shape, 0.0, self.cap) + column_sums(shape, self.total)
 
 
 class SparseSimplex(Compiled):
@@ -91,6 +101,9 @@ class L1Ball(Compiled):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         return _l1_ball_jacobian(as_float64(x), self.radius)
 
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return l1_ball(shape, self.radius)
+
 
 class LInf(Compiled):
     """``g(x) = max_i |x_i|``; for a matrix, summed over the columns. The prox takes O(n)."""
@@ -106,6 +119,9 @@ class LInf(Compiled):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         ball = _l1_ball_jacobian(as_float64(x), step)
         return lambda direction: direction - ball(direction)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return peaks(shape, column_labels(shape), 1.0)
 
 
 class Max(Compiled):
@@ -127,3 +143,6 @@ class Max(Compiled):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         face = Simplex(step).jacobian(x, 1.0)
         return lambda direction: direction - face(direction)
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        return peaks(shape, column_labels(shape), 1.0, signed=True)

@@ -4,8 +4,10 @@ import math
 from collections.abc import Callable
 from functools import lru_cache
 
+from proxkit.core._conic import ConicForm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
+from proxkit.prox._forms import column_sums
 from proxkit.prox._shared import FEASIBLE, as_input, like_input
 
 
@@ -73,3 +75,7 @@ class SumToOne(ProxOperator):
     def _around(self, change: Callable[[ProxOperator], ProxOperator]) -> ProxOperator:
         """The same constraint on a changed ``g``, so that two searches need not be nested."""
         return SumToOne(change(self.operator))
+
+    def conic_form(self, shape: Shape) -> ConicForm | None:
+        form = self.operator.conic_form(shape)
+        return form and form + column_sums((form.size,), 1.0)

@@ -4,6 +4,9 @@ from collections.abc import Iterator
 
 from proxkit.core import Problem, Sieve, State
 from proxkit.core._solver import InnerSolve
+from proxkit.core._structure import (
+    WorkingSetForm,
+)
 from proxkit.core._validation import as_integer
 from proxkit.linops._network import problem_graph
 from proxkit.sieves._working_set import working_set_rounds
@@ -40,6 +43,9 @@ class AdaptiveSieve(Sieve):
         if problem.operator is None:
             return working_set_rounds(problem, start, solve, tol, self.batch)
         return zero_set_rounds(problem, start, solve, tol, enhanced=self._enhanced)
+
+    def working_set_form(self) -> WorkingSetForm | None:
+        return WorkingSetForm(self.batch)
 
 
 class EnhancedSieve(AdaptiveSieve):

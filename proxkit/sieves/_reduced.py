@@ -6,6 +6,7 @@ import numpy as np
 
 from proxkit.core import Problem, State
 from proxkit.core._numeric import as_rows, by_row, norm, row_norms
+from proxkit.core._problem import per_problem
 from proxkit.core._types import Array, Matrix
 from proxkit.linops._graph import incidence, tidy_rows
 from proxkit.linops._network import distance_form, network, problem_graph
@@ -108,12 +109,11 @@ class Reduced:
         return group_sums(self._row, shape[0], rows, self._sign).reshape(shape)
 
 
+@per_problem
 def operator_rows(problem: Problem) -> Matrix:
     """``B`` in CSR form."""
-    if "rows" not in problem._cache:
-        assert problem.operator is not None
-        problem._cache["rows"] = tidy_rows(problem.operator.matrix())
-    return problem._cache["rows"]
+    assert problem.operator is not None
+    return tidy_rows(problem.operator.matrix())
 
 
 def whole_groups(problem: Problem, rows: Array) -> Array:

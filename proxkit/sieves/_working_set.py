@@ -5,11 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxkit.certificates import certify_evaluated
 from proxkit.core import Problem, State
-from proxkit.core._certificate import Evaluation, certify_evaluated, evaluate, evaluate_start
+from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
 from proxkit.core._columns import WorkingSet
 from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import norm, row_norms
+from proxkit.core._problem import family
+from proxkit.core._reference import reference, set_reference
 from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
 
@@ -40,8 +43,8 @@ def working_set_rounds(
     n = problem.shape[0]
     groups = problem.penalty.groups(problem.shape)
     first = start.memory.get("working_set")
-    if first is None or first.owner is not problem._cache or first.at_x.x is not start.x:
-        first = _Round(problem._cache, evaluate_start(problem, start.x, None))
+    if first is None or first.owner is not family(problem) or first.at_x.x is not start.x:
+        first = _Round(family(problem), evaluate_start(problem, start.x, None))
     state, last, free = start, first, np.zeros(n, bool)
     best, accuracy, idle, may_drop = np.inf, tol, 0, True
     # While rows are still being freed, a rough reduced solution picks them as well as an exact one.
@@ -74,7 +77,7 @@ def working_set_rounds(
         # A cold start has no lam, and its NaN fails this test.
         on_path = abs(problem.lam - first.lam) > 0
         trend = (at_x.gradient - first.at_x.gradient) / (problem.lam - first.lam) if on_path else None
-        last = _Round(problem._cache, at_x, rows, problem.lam, trend)
+        last = _Round(family(problem), at_x, rows, problem.lam, trend)
         memory = {**small.memory, "working_set": last}
         state = State(
             at_x.x, found.dual, step=small.step, size=len(rows.keep), memory=memory, certificate=found
@@ -88,7 +91,7 @@ def working_set_rounds(
 def _violations(problem: Problem, state: State, gradient: Array) -> Array:
     """How far a prox-gradient step moves each row. It needs the prox alone."""
     if problem.convex:
-        scale = max(problem._gradient_scale(), norm(gradient))
+        scale = max(reference(problem, state.x).gradient, norm(gradient))
         step = (norm(state.x) / scale if scale else 0.0) or 1.0
     else:
         step = state.step or 1 / (problem.smooth.lipschitz or 1.0)
@@ -126,7 +129,7 @@ def _solve_on(
         reduced = Problem(
             smooth, penalty, lam=problem.lam, shape=smooth.shape or (len(keep), *problem.shape[1:])
         )
-        reduced._measure_like(problem)
+        set_reference(reduced, reference(problem, start.x))
     dual = None if start.dual is None else start.dual[keep]
     inner_start = State(start.x[keep], dual, step=start.step, memory=start.memory)
     # With the same outer function, the two problems have the same image and differ only in the gradient.

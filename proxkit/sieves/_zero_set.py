@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from proxkit.certificates import certify_mapped, residual_scale
 from proxkit.core import Problem, State
-from proxkit.core._certificate import certify_mapped, residual_scale
 from proxkit.core._numeric import norm
+from proxkit.core._problem import family, per_problem
 from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
 from proxkit.linops._graph import incidence
@@ -49,7 +50,7 @@ def zero_set_rounds(
         wide, x, fused = _fuse(part, reduced, small, _REDUCED * accuracy)
         value, gradient = problem.smooth.value_and_gradient(x)
         objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
-        budget = _budget(problem, objective, gradient, accuracy)
+        budget = _budget(problem, x, objective, gradient, accuracy)
         falling = objective < best - max(0.01 * tol, 1e-14) * abs(objective)
         best = min(best, objective)
 
@@ -60,7 +61,7 @@ def zero_set_rounds(
             if found.settled or falling:
                 break
         certificate = certify_mapped(problem, x, value, gradient, found.dual)
-        dual, memory = found.dual, {**small.memory, "zero_set": (problem._cache, wide)}
+        dual, memory = found.dual, {**small.memory, "zero_set": (family(problem), wide)}
         yield State(x, dual, size=part.space.size, memory=memory, certificate=certificate)
 
         if len(part.keep) == len(part.held):
@@ -83,7 +84,7 @@ def _first_reduction(problem: Problem, start: State) -> Reduced:
     if problem.lam == 0:
         return Reduced(problem, np.zeros(problem.dual_shape[0], bool))
     owner, part = start.memory.get("zero_set", (None, None))
-    if owner is problem._cache:
+    if owner is family(problem):
         return part
     # A dual tells zeros only at its own lam: under a larger one, every row would seem to have room.
     return Reduced(problem, zero_rows(problem.with_lam(start.memory.get("lam") or problem.lam), start))
@@ -112,29 +113,30 @@ def _fuse(part: Reduced, reduced: Problem, small: State, tol: float) -> tuple[Re
     return (wide, exact, fused) if after <= before + 0.1 * tol * abs(before) else (part, x, None)
 
 
-def _budget(problem: Problem, objective: float, gradient: Array, tol: float) -> float:
+def _budget(problem: Problem, x: Array, objective: float, gradient: Array, tol: float) -> float:
     """How large ``|gradient + B' z|^2 / 2`` may be for the certificate to meet ``tol``."""
     if problem.smooth.strong_convexity > 0:
         # A network's kernel measures in the masses' own norm.
         net = network(problem)
         curvature = 1.0 if net is not None and net.centre is not None else problem.smooth.strong_convexity
         return _RECOVERY * tol * abs(objective) * curvature
-    return (0.5 * tol * max(residual_scale(problem, objective), norm(gradient))) ** 2 / 2
+    return (0.5 * tol * max(residual_scale(problem, x, objective), norm(gradient))) ** 2 / 2
+
+
+@per_problem
+def _entries(problem: Problem) -> Problem:
+    net = network(problem)
+    assert net is not None and net.centre is not None
+    smooth = SquaredDistance(net.centre.ravel(), weights=net.mass)
+    return Problem(smooth, RowL2(weights=net.weights), operator=incidence(net.graph))
 
 
 def _entry_by_entry(
     problem: Problem, start: State, solve: InnerSolve, tol: float, enhanced: bool
 ) -> Iterator[State]:
     """Under an l1 norm each column has its own clusters, so sieve a graph with a node for each entry."""
-    if "by_entry" not in problem._cache:
-        net = network(problem)
-        assert net is not None and net.centre is not None
-        smooth = SquaredDistance(net.centre.ravel(), weights=net.mass)
-        problem._cache["by_entry"] = Problem(
-            smooth, RowL2(weights=net.weights), operator=incidence(net.graph)
-        )
     flat = State(start.x.ravel(), None if start.dual is None else start.dual.ravel(), memory=start.memory)
-    entries = problem._cache["by_entry"].with_lam(problem.lam)
+    entries = _entries(problem).with_lam(problem.lam)
     for state in zero_set_rounds(entries, flat, solve, tol, enhanced=enhanced):
         assert state.dual is not None
         x, dual = state.x.reshape(problem.shape), state.dual.reshape(problem.dual_shape)

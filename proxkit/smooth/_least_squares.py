@@ -11,6 +11,9 @@ from proxkit.core._factor import safe_inverse
 from proxkit.core._linear import LinearMap, MatrixMap
 from proxkit.core._numeric import dense, inner
 from proxkit.core._smooth import Composed, SmoothTerm
+from proxkit.core._structure import (
+    DistanceForm,
+)
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_array
 from proxkit.smooth._loss import design_and_targets, row_weights
@@ -31,7 +34,7 @@ class SquaredDistance(SmoothTerm):
     """
 
     quadratic = True
-    lower_bound = 0.0
+    lower_bound = strong_convexity = 0.0
 
     def __init__(self, a: Any, *, weights: Any = None) -> None:
         self.a = as_array(a, "a", ndim=(1, 2))
@@ -46,7 +49,7 @@ class SquaredDistance(SmoothTerm):
         self.strong_convexity = 1.0 if self.weights is None else float(self.weights.min())
 
     def __call__(self, x: Array) -> float:
-        return self.value_and_gradient(x)[0]
+        return SquaredDistance.value_and_gradient(self, x)[0]
 
     def gradient(self, x: Array) -> Array:
         return x - self.a if self.weights is None else self._column * (x - self.a)
@@ -80,9 +83,8 @@ class SquaredDistance(SmoothTerm):
             return None
         return 0.5 * inner(residual, residual / np.where(self._column > 0, self._column, 1.0))
 
-    def _distance_form(self) -> tuple[Array, Array]:
-        """The centre and each row's weight, for methods that solve with them in closed form."""
-        return self.a, np.ones(len(self.a)) if self.weights is None else np.ascontiguousarray(self.weights)
+    def distance_form(self) -> DistanceForm | None:
+        return DistanceForm(self.a, np.ones(len(self.a)) if self.weights is None else self.weights)
 
     def compose(self, operator: Any) -> SmoothTerm:
         term = LeastSquares.__new__(LeastSquares)

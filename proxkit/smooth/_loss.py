@@ -36,6 +36,7 @@ def row_weights(weights: Any, count: int) -> Array:
 class Loss(SmoothTerm):
     """``sum_i w_i loss_i(u_i)`` over the rows of ``u``. The hooks leave the weights out."""
 
+    finite = True
     lower_bound = 0.0
     #: The most that a row's loss curves.
     _curvature: float | None

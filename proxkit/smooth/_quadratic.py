@@ -32,6 +32,7 @@ class Quadratic(SmoothTerm):
     """
 
     quadratic = True
+    strong_convexity, lower_bound = 0.0, -np.inf
 
     def __init__(self, Q: Any, q: Any = None, *, constant: float = 0.0, convex: bool | None = None) -> None:
         self.Q = as_linear_map(Q, "Q")
@@ -67,13 +68,13 @@ class Quadratic(SmoothTerm):
         return linalg.eigh(to_dense(self.Q), check_finite=False) if len(self.q) <= _LARGEST else None
 
     def __call__(self, x: Array) -> float:
-        return self.value_and_gradient(x)[0]
+        return Quadratic.value_and_gradient(self, x)[0]
 
     def gradient(self, x: Array) -> Array:
         return self.Q.apply(x) + self.q
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        gradient = self.gradient(x)
+        gradient = Quadratic.gradient(self, x)
         return 0.5 * inner(x, gradient + self.q) + self.constant, gradient
 
     @property

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 
 from proxkit.core import Problem, ProxOperator, Solver, State
+from proxkit.core._structure import (
+    KernelForm,
+)
 from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
-from proxkit_cy.kernel import Kernel
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
 
@@ -25,18 +27,20 @@ class ActiveSet(Solver):
     def missing(self, problem: Problem) -> str | None:
         if not has_shared_hessian(problem):
             return "a quadratic smooth term, and no operator (B = identity)"
-        if not hasattr(problem.penalty, "_l1_form") or problem.lam == 0:
+        if problem.lam == 0 or problem.penalty.l1_form(problem.shape) is None:
             return "an L1 or L1Affine penalty with lam > 0"
         return f"at most {_LARGEST} variables, or a sieve" if problem.shape[0] > _LARGEST else None
 
-    def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver | None:
-        return small_solvers.ActiveSet() if hasattr(penalty, "_l1_form") else None
+    def compiled_form(self, penalty: ProxOperator, form: KernelForm, step: float) -> SmallSolver | None:
+        return None if penalty.l1_form((1,)) is None else small_solvers.ActiveSet()
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         size = problem.shape[0]
         hessian = dense_hessian(problem.smooth, problem.shape)
-        form = problem.penalty._l1_form(problem.shape)  # type: ignore[attr-defined]
-        weights, ridge, affine = (None if part is None else part.reshape(size, -1).T for part in form)
+        form = problem.penalty.l1_form(problem.shape)
+        assert form is not None
+        arrays = form.weights, form.ridge, form.affine
+        weights, ridge, affine = (None if part is None else part.reshape(size, -1).T for part in arrays)
         assert weights is not None and ridge is not None
         # A call returns soon enough to answer Ctrl-C and to honour max_iter closely.
         solver, most = small_solvers.ActiveSet(), 50 if size < 1000 else 5

@@ -8,6 +8,7 @@ import numpy as np
 
 from proxkit.core import Problem, Solver, State
 from proxkit.core._numeric import inner, norm, ratio
+from proxkit.core._problem import family
 from proxkit.core._types import Array
 from proxkit.core._validation import as_choice, as_number
 from proxkit.solvers._admm_update import SmoothStep
@@ -55,7 +56,7 @@ class ADMM(Solver):
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         owner, update = start.memory.get("admm_step", (None, None))
-        if owner is not problem._cache:
+        if owner is not family(problem):
             update = SmoothStep(problem)
         known = None if self.adapt == "fixed" else start.memory.get("admm_rho")
         rho = known or self.rho or first_rho(problem)
@@ -74,7 +75,7 @@ class ADMM(Solver):
             shifted = relaxation * image + (1 - relaxation) * y + dual / rho
             y = problem.prox(shifted, 1 / rho)
             dual = rho * (shifted - y)
-            memory = {"admm_rho": rho, "admm_step": (problem._cache, update)}
+            memory = {"admm_rho": rho, "admm_step": (family(problem), update)}
             yield State(y if problem.operator is None else x, dual, y, step=1 / rho, memory=memory)
 
             # Ever rarer changes keep the convergence proof of a fixed rho.

@@ -8,6 +8,7 @@ import numpy as np
 from proxkit.core import Problem, Solver, State
 from proxkit.core._factor import safe_inverse
 from proxkit.core._numeric import by_row, inner, norm, ratio
+from proxkit.core._problem import per_problem
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
 from proxkit.linops._network import distance_form
@@ -61,14 +62,9 @@ class AMA(Solver):
             dual, image = new, new_image
 
 
+@per_problem
 def _inverse(problem: Problem) -> Callable[[Array], Array] | None:
     """Solves with the Hessian of ``f``, where it is constant and safely invertible."""
-    if "inverse_hessian" not in problem._cache:
-        problem._cache["inverse_hessian"] = _invert(problem)
-    return problem._cache["inverse_hessian"]
-
-
-def _invert(problem: Problem) -> Callable[[Array], Array] | None:
     if (distance := distance_form(problem)) is not None:
         mass = by_row(distance[1], distance[0])
         return lambda force: force / mass

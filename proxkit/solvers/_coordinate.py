@@ -37,7 +37,7 @@ class CoordinateDescent(Solver):
     def missing(self, problem: Problem) -> str | None:
         if problem.operator is not None:
             return "a problem without an operator (B = identity)"
-        form = problem.penalty._block_form(problem.shape) if problem.lam else None
+        form = problem.penalty.block_form(problem.shape) if problem.lam else None
         if form is None:
             return "lam > 0 and a compiled penalty that is separable or a sum over groups"
         if form.labels is not None and np.bincount(form.labels).max() > coordinate.LARGEST_BLOCK:
@@ -47,7 +47,7 @@ class CoordinateDescent(Solver):
         return None
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
-        form, smooth, n = problem.penalty._block_form(problem.shape), problem.smooth, problem.shape[0]
+        form, smooth, n = problem.penalty.block_form(problem.shape), problem.smooth, problem.shape[0]
         assert form is not None
         weights = None if form.weights is None else form.weights.reshape(n, -1)
         outer, design = smooth.split()

@@ -42,8 +42,8 @@ class FPGDSP(Solver):
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         step = self.step or (1.0 if problem.convex else 0.99) / (problem.smooth.lipschitz or 1.0)
-        mask = getattr(problem.penalty, "_penalized", None)
-        penalized = problem.lam > 0 and (mask is None or mask(problem.shape))
+        form = problem.penalty.support_form(problem.shape)
+        penalized = problem.lam > 0 and (form is None or form.penalized)
         z = v = start.x
         for k in count(1):
             middle = z + (v - z) * (2 / (k + 1))

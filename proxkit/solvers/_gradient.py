@@ -9,10 +9,12 @@ from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
 from proxkit.core._columns import sparse_products
 from proxkit.core._numeric import inner
+from proxkit.core._structure import (
+    KernelForm,
+)
 from proxkit.core._types import Array
 from proxkit.core._validation import as_flag, as_number
 from proxkit.solvers._steps import curvature, secant_step
-from proxkit_cy.kernel import Kernel
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
 
@@ -46,11 +48,11 @@ class _ProximalGradient(Solver):
             return margin / (problem.smooth.lipschitz or 1.0)
         return start.step or secant_step(problem.smooth, here)
 
-    def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver:
-        """The compiled twin, for a batch's reduced problems. ``step`` is safe for the full problem."""
+    def compiled_form(self, penalty: ProxOperator, form: KernelForm, step: float) -> SmallSolver | None:
+        weight = math.nan if form.weights is None else float(form.weights[0])
         margin = 1.0 if penalty.convex else _NONCONVEX_MARGIN
         options = self._accelerated, self._restarts, self.backtracking, margin
-        return small_solvers.ProximalGradient(kernel, weight, self.step or step, *options)
+        return small_solvers.ProximalGradient(form.kernel, weight, self.step or step, *options)
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         # f(x) = outer(design @ x). Images are extrapolated with their points, so that an iteration

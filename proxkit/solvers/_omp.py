@@ -1,22 +1,26 @@
 """Orthogonal matching pursuit."""
 
+import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._linear import Selection
+from proxkit.core._structure import (
+    KernelForm,
+    SparsityForm,
+)
+from proxkit.core._types import Shape
 from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
-from proxkit_cy.kernel import Kernel
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
 
 
-def _budget(penalty: Any) -> int | None:
-    """``k``, if the penalty asks for at most ``k`` nonzeros and nothing else."""
-    k, affine = penalty._sparsity() if hasattr(penalty, "_sparsity") else (None, False)
-    return None if affine else k
+def _budget(penalty: ProxOperator, shape: Shape) -> SparsityForm | None:
+    """The penalty's form, if it asks for at most ``k`` nonzeros and nothing else."""
+    form = penalty.sparsity_form(shape)
+    return None if form is None or form.affine else form
 
 
 class OMP(Solver):
@@ -32,18 +36,21 @@ class OMP(Solver):
         if not has_shared_hessian(problem):
             return "a quadratic smooth term, and no operator (B = identity)"
         return (
-            "an L0Ball penalty with lam > 0" if _budget(problem.penalty) is None or not problem.lam else None
+            "an L0Ball penalty with lam > 0"
+            if _budget(problem.penalty, problem.shape) is None or not problem.lam
+            else None
         )
 
-    def _small(self, penalty: ProxOperator, kernel: Kernel, weight: float, step: float) -> SmallSolver | None:
-        k = _budget(penalty)
-        return None if k is None else small_solvers.Greedy(kernel, weight, step, k)
+    def compiled_form(self, penalty: ProxOperator, form: KernelForm, step: float) -> SmallSolver | None:
+        budget = _budget(penalty, (1,))
+        return None if budget is None else small_solvers.Greedy(form.kernel, math.nan, step, budget.k)
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
-        penalty: Any = problem.penalty
-        size, k = problem.shape[0], penalty.k
+        budget = _budget(problem.penalty, problem.shape)
+        assert budget is not None
+        size, k = problem.shape[0], budget.k
         step = 1 / (problem.smooth.lipschitz or 1.0)
-        free = penalty._free(problem.shape).reshape(size, -1)
+        free = budget.free.reshape(size, -1)
         x = problem.prox(start.x, step).reshape(size, -1)
         for _ in range(min(k, size) + 1):
             gradient = problem.smooth.gradient(x.reshape(problem.shape)).reshape(size, -1)

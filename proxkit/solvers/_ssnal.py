@@ -8,6 +8,7 @@ import numpy as np
 
 from proxkit.core import Problem, Solver, State
 from proxkit.core._numeric import inner, norm, ratio
+from proxkit.core._problem import family
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
 from proxkit.solvers._newton_system import NewtonSystem
@@ -51,7 +52,7 @@ class SSNAL(Solver):
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         owner, system = start.memory.get("newton_system", (None, None))
-        if owner is not problem._cache:
+        if owner is not family(problem):
             system = NewtonSystem(problem)
         natural = first_rho(problem)
         # A warm start can take up most of the last run's sigma.
@@ -66,7 +67,7 @@ class SSNAL(Solver):
                     problem.lam, point.x, point.shifted, point.y, sigma, lagrangian.damping, -point.gradient
                 )
                 last, point = point, lagrangian.search(point, direction)
-                memory = {"newton_system": (problem._cache, system), "ssnal_ratio": sigma / natural}
+                memory = {"newton_system": (family(problem), system), "ssnal_ratio": sigma / natural}
                 yield State(
                     point.y if problem.operator is None else point.x, point.dual, point.y, memory=memory
                 )

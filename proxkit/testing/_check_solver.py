@@ -10,7 +10,8 @@ from scipy import sparse
 
 from proxkit import linops, prox, smooth
 from proxkit.api import solve
-from proxkit.core import Problem, Result, Sieve, Solver, State, certify
+from proxkit.certificates import certify
+from proxkit.core import Problem, Result, Sieve, Solver, State
 from proxkit.core._validation import as_integer, as_number
 from proxkit.sieves import AdaptiveSieve
 from proxkit.testing._laws import attempt, chosen, failure

@@ -80,7 +80,7 @@ def test_iterated_proxes_reach_full_precision(step):
     np.testing.assert_allclose(P.Entropy().prox(x, step), expected, rtol=1e-12)
     weights = np.linspace(0.5, 2, len(x))
     expected = step * weights * wrightomega(x / (step * weights) - 1 - np.log(step * weights))
-    weighted = P.Entropy()._kernel.prox_rows(x[None], step, weights[None], None)[0]
+    weighted = P.Entropy().kernel_form(x.shape).kernel.prox_rows(x[None], step, weights[None], None)[0]
     np.testing.assert_allclose(weighted, expected, rtol=1e-12, atol=1e-290)
     extremes = np.array([0.0, 5e-324, -1e-310, 1e-200, 1e200, -1.7e308, np.inf, np.nan])
     np.testing.assert_allclose(P.LHalf().prox(extremes, step), extremes * (np.arange(8) > 3), rtol=1e-15)

@@ -6,7 +6,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from proxkit.core._certificate import Certificate, certify, certify_evaluated
+from proxkit.certificates import certify, certify_evaluated
+from proxkit.core._certificate import Certificate
 from proxkit.core._problem import Problem
 from proxkit.core._result import Record, Result
 from proxkit.core._solver import Sieve, Solver, State

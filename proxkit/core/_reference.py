@@ -1,0 +1,77 @@
+"""A point where the smooth term is defined, and the sizes there that give residuals their scale."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from proxkit.core._numeric import norm
+from proxkit.core._problem import Problem, per_problem
+from proxkit.core._types import Array
+
+
+class Reference(NamedTuple):
+    """The value of ``f`` and the norm of its gradient, away from the solution."""
+
+    value: float
+    gradient: float
+
+
+@per_problem
+def _known(problem: Problem) -> list[Reference]:
+    return []
+
+
+@per_problem
+def is_finite_everywhere(problem: Problem) -> bool:
+    """Whether ``f`` is known to have no domain, so that it can be probed at any point."""
+    outer = problem.smooth.split()[0]
+    return outer.finite or outer.quadratic or outer.lipschitz is not None
+
+
+def first_point(problem: Problem) -> Array:
+    """Where a run without ``x0`` starts: at zero, unless ``f`` is infinite there."""
+    if (given := problem.smooth.interior_point()) is not None:
+        return np.array(given, float).reshape(problem.shape)
+    origin = np.zeros(problem.shape)
+    if is_finite_everywhere(problem):
+        return origin
+    guesses = [origin, origin + 1, origin + 0.5 / origin.size]
+    if origin.ndim == 2 and len(origin) == origin.shape[1]:
+        guesses.insert(1, np.eye(len(origin)))
+    with np.errstate(all="ignore"):
+        point = next((x for x in guesses if problem.smooth(x) != math.inf), None)
+    if point is None:
+        raise ValueError("the smooth term is infinite at zero: pass an x0 at which it is finite")
+    return point
+
+
+def reference(problem: Problem, x: Array) -> Reference:
+    """The sizes at zero. A term that may have a domain is measured around the first ``x`` that is given."""
+    if not (known := _known(problem)):
+        smooth = problem.smooth
+        with np.errstate(all="ignore"):
+            if is_finite_everywhere(problem):
+                note_origin(problem, *smooth.value_and_gradient(np.zeros(problem.shape)))
+            else:
+                # x itself may be the solution, where the gradient says nothing about its usual size.
+                near = [x, x / 2, 1.5 * x] if x.any() else [x]
+                inside = [smooth.value_and_gradient(point) for point in near if math.isfinite(smooth(point))]
+                value, gradient = max(inside, key=lambda pair: norm(pair[1]), default=(math.inf, 0 * x))
+                note_origin(problem, value, gradient)
+    return known[0]
+
+
+def note_origin(problem: Problem, value: float, gradient: Array) -> None:
+    """Take ``f`` at the origin as the reference, if there is none yet."""
+    if not _known(problem):
+        with np.errstate(all="ignore"):
+            if not 0 < (size := norm(gradient)) < math.inf:
+                probe = np.random.default_rng(0).random(problem.shape)
+                size = norm(problem.smooth.gradient(probe)) if math.isfinite(problem.smooth(probe)) else 0.0
+        set_reference(problem, Reference(value, size if math.isfinite(size) else 0.0))
+
+
+def set_reference(problem: Problem, sizes: Reference) -> None:
+    """Give a reduced problem's residuals the scale of the full one's."""
+    _known(problem)[:] = [sizes]

@@ -1,0 +1,34 @@
+"""The forms in which an operator, a term, a map or a sieve declares its structure.
+
+Each is returned by the method of the same name, such as ``l1_form``. A form lets solvers work without calling
+the part, so it must be true; ``proxkit.testing`` checks that.
+"""
+
+from proxkit.core._conic import ConicForm, ConicPiece
+from proxkit.core._structure import (
+    BlockForm,
+    DistanceForm,
+    GraphForm,
+    KernelForm,
+    L1Form,
+    RowForm,
+    SparsityForm,
+    SumForm,
+    SupportForm,
+    WorkingSetForm,
+)
+
+__all__ = [
+    "BlockForm",
+    "ConicForm",
+    "ConicPiece",
+    "DistanceForm",
+    "GraphForm",
+    "KernelForm",
+    "L1Form",
+    "RowForm",
+    "SparsityForm",
+    "SumForm",
+    "SupportForm",
+    "WorkingSetForm",
+]
