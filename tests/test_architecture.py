@@ -21,7 +21,7 @@ LAYERS = [
     {"models"},
     {"api", "batch", "cluster", "selection"},
     {"sieves", "solvers"},
-    {"prox", "smooth", "linops", "storage"},
+    {"prox", "smooth", "linops"},
     {"certificates"},
     {"numerics", "storage", "structure"},
     {"core"},
@@ -137,7 +137,7 @@ def test_a_problem_definition_is_short_and_uses_public_parts(name):
         "from proxkit.batch import _solve",
         "from ._base import validated",
         "from proxkit_cy import coding",
-        "import proxkit.core._driver",
+        "import proxkit.api._driver",
         "problem._cache.clear()",
     ],
 )

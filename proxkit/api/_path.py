@@ -56,7 +56,7 @@ def solve_path(
     tol = as_number(tol, "tol")
     standard = as_standard(problem)
     driver = make_driver(solver, max_iter, time_limit, presenting(standard, callback))
-    problem, state = standard.problem, first_state(standard, x0)
+    given, problem, state = problem, standard.problem, first_state(standard, x0)
     saved = None
     if checkpoint is not None:
         start = None if x0 is None else state.x
@@ -73,7 +73,7 @@ def solve_path(
     store = PathStore(problem)
     recent: list[Result] = []
     for index in order:
-        point = problem.with_lam(lams[index])
+        point = given.with_lam(lams[index]).standard().problem
         if saved is None or (result := saved.load(index)) is None:
             result = driver.run(point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point))
             if saved is not None:

@@ -12,6 +12,7 @@ from proxkit.api._auto import choose_sieve, solver_rule
 from proxkit.api._driver import Driver
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._memory import require_memory
+from proxkit.core._progress import progress_bar
 from proxkit.core._reference import first_point
 from proxkit.core._standard import Standard
 from proxkit.core._validation import as_array, as_integer, as_number
@@ -152,10 +153,10 @@ def _progress(driver: Driver, tol: float, verbose: bool) -> Iterator[None]:
     if not verbose:
         yield
         return
-    from tqdm.auto import tqdm
-
     digits = -math.log10(min(max(tol, 1e-16), 0.1))
-    with tqdm(total=100, desc="solve", bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}") as bar:
+    with progress_bar(
+        total=100, desc="solve", bar_format="{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+    ) as bar:
 
         def report(n_iter: int, error: float) -> None:
             done = -math.log10(max(error, 1e-300)) / digits if error < 1 else 0.0

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxkit.core._pickling import Stored
 from proxkit.core._problem import Problem
 from proxkit.core._reference import note_origin
 from proxkit.core._smooth import SmoothTerm
@@ -12,7 +13,7 @@ from proxkit.core._types import Array
 
 
 @dataclass(eq=False)
-class Certificate:
+class Certificate(Stored):
     """What ``certify`` found at one point.
 
     Attributes

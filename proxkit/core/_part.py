@@ -3,8 +3,10 @@
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
+from proxkit.core._pickling import Stored
 
-class Part:
+
+class Part(Stored):
     """A piece of a model or of a method, which some of its methods define and others describe.
 
     A description, such as a conjugate, a matrix or a form, is true of the class that gives it. A subclass

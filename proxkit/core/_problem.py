@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from proxkit.core._linear import LinearMap, as_linear_map
+from proxkit.core._pickling import Stored
 from proxkit.core._prox import ProxOperator
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._stack import Stack, StackedPenalty
@@ -17,7 +18,7 @@ from proxkit.core._validation import as_number
 T = TypeVar("T")
 
 
-class Problem:
+class Problem(Stored):
     """``minimize f(x) + lam * g(Bx)``.
 
     Parameters
@@ -34,6 +35,8 @@ class Problem:
     shape : tuple of int, optional
         The shape of ``x``, where neither ``smooth`` nor ``operator`` gives it.
     """
+
+    _transient = ("_family", "_cache")  # the second is its name in unversioned pickles
 
     def __init__(
         self,
@@ -104,12 +107,9 @@ class Problem:
         """The real problem on a vector or a matrix that solvers work on, with the conversions to it."""
         return Standard(self)
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_family"}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state, _family=Family())
-        vars(self).pop("_cache", None)  # release 0.1 stored what it had derived
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        vars(self).setdefault("_family", Family())
 
     def __repr__(self) -> str:
         operator = "" if self.operator is None else f", operator={type(self.operator).__name__}"

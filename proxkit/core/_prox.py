@@ -37,12 +37,16 @@ class ProxOperator(Part, ABC):
         ``g`` takes vectors of any length, and neither reordering entries nor appending zeros changes it.
     sparsifying : bool
         The prox tends to return exact zeros, so a sieve is worth trying.
+    accuracy : float
+        For a prox that is inexact on purpose, a bound on its error relative to ``|x| + sqrt(x.size)``. The
+        verifier allows that much.
     """
 
     convex: bool = False
     separable: bool = False
     symmetric: bool = False
     sparsifying: bool = False
+    accuracy: float = 0.0
 
     _defining = ("__call__", "prox")
     _describing = (

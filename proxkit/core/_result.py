@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from proxkit.core._pickling import Stored
 from proxkit.core._solver import State
 
 
@@ -21,7 +22,7 @@ class Record(NamedTuple):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class Result:
+class Result(Stored):
     """The outcome of a run. Every figure is that of the full problem at ``x``.
 
     Attributes

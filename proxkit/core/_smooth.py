@@ -13,6 +13,7 @@ from proxkit.core._numeric import inner
 from proxkit.core._part import Part
 from proxkit.core._structure import (
     DistanceForm,
+    InterceptForm,
 )
 from proxkit.core._types import Array, Matrix, Shape
 
@@ -116,6 +117,10 @@ class SmoothTerm(Part, ABC):
 
     def distance_form(self) -> DistanceForm | None:
         """``f`` as a weighted squared distance, for methods that solve with it in closed form."""
+        return None
+
+    def intercept_form(self) -> InterceptForm | None:
+        """``f`` as a loss whose intercept is minimized out, for methods that need a diagonal Hessian."""
         return None
 
     def interior_point(self) -> Array | None:

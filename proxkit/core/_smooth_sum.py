@@ -14,6 +14,7 @@ from proxkit.core._smooth import SmoothTerm
 from proxkit.core._stack import Stack
 from proxkit.core._structure import (
     DistanceForm,
+    InterceptForm,
 )
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_number
@@ -81,6 +82,10 @@ class Multiple(_Combination):
     def distance_form(self) -> DistanceForm | None:
         form = self.term.distance_form()
         return None if form is None else replace(form, weights=self.factor * form.weights)
+
+    def intercept_form(self) -> InterceptForm | None:
+        form = self.term.intercept_form()
+        return form and replace(form, loss=Multiple(form.loss, self.factor))
 
     def interior_point(self) -> Array | None:
         return self.term.interior_point()

@@ -8,6 +8,7 @@ from typing import Any, Protocol
 
 from proxkit.core._certificate import Certificate, Evaluation
 from proxkit.core._part import Part
+from proxkit.core._pickling import Stored
 from proxkit.core._problem import Problem
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
@@ -19,7 +20,7 @@ from proxkit_cy.solvers.quadratic import SmallSolver
 
 
 @dataclass(eq=False)
-class State:
+class State(Stored):
     """An iterate. Its arrays are not written to once it is yielded.
 
     Attributes

@@ -1,5 +1,6 @@
 """The forms in which a part declares its structure. Each is the answer to a method of the same name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -85,6 +86,14 @@ class DistanceForm:
 
     center: Array
     weights: Array
+
+
+@dataclass(frozen=True, eq=False)
+class InterceptForm:
+    """The term is ``t -> min_c loss(t + c)``, with one ``c`` for each column. ``shift(t)`` is that ``c``."""
+
+    loss: Any
+    shift: Callable[[Array], Any]
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,7 +20,6 @@ class _Discarded:
 # Each module that is gone, and where its classes are now: a module, or None for a class that is discarded.
 # A subclass of Stored needs no entry of its own, since it is found by its stable name.
 FORMER: dict[str, dict[str, str | None]] = {
-    "proxkit.core._certificate": {},
     "proxkit.linops._network": {"Network": None},
     "proxkit_cy.edges": {"Graph": "proxkit_cy.graph.edges"},
     "proxkit_cy.partition": {"Partition": "proxkit_cy.operators.partition"},

@@ -57,8 +57,7 @@ def test_checkpoints_still_recognise_every_part():
         # Arrays that are computed from the data may round differently on another machine.
         same = now.keys() == before[key].keys() and all(
             str(now[name]).partition("sha256")[0] == str(value).partition("sha256")[0]
-            or (isinstance(value, float)
-            and now[name] == pytest.approx(value))
+            or (isinstance(value, float) and now[name] == pytest.approx(value))
             for name, value in before[key].items()
         )
         if not same:
