@@ -4,11 +4,14 @@ from proxkit.testing._check_linop import check_linop
 from proxkit.testing._check_prox import check_prox, parametrize_with_laws
 from proxkit.testing._check_smooth import check_smooth
 from proxkit.testing._check_solver import check_solver
+from proxkit.testing._report import Report, report_prox
 
 __all__ = [
+    "Report",
     "check_linop",
     "check_prox",
     "check_smooth",
     "check_solver",
     "parametrize_with_laws",
+    "report_prox",
 ]

@@ -45,7 +45,7 @@ def check_linop(
         points = [case.x for case in draw_cases((op.shape[1],), as_plan(examples, SCALES, seed))]
     else:
         points = [as_array(at, "at", ndim=(1,))]
-    run_laws(op, label, "check_linop(op", chosen(_LAWS, laws), points)
+    run_laws(op, label, "check_linop(op", chosen(LAWS, laws), points)
 
 
 def _apply(op: LinearMap, x: Array) -> Array:
@@ -119,4 +119,4 @@ def norm(op: LinearMap, x: Array, rng: Generator) -> None:
         raise Violation(f"norm is {op.norm:.8g}, but the map stretches {show(v)} by {stretch:.8g}")
 
 
-_LAWS = (conduct, linear, adjoint, columns, matrix, norm)
+LAWS = (conduct, linear, adjoint, columns, matrix, norm)

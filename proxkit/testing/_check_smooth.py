@@ -55,7 +55,7 @@ def check_smooth(
     __tracebackhide__ = True
     if not isinstance(term, SmoothTerm):
         raise ValueError(f"term must be a SmoothTerm instance, got {term!r}")
-    selected, label = chosen(_LAWS, laws), type(term).__name__
+    selected, label = chosen(LAWS, laws), type(term).__name__
     if at is not None:
         run_laws(term, label, "check_smooth(term", selected, [as_array(at, "at")])
         return
@@ -299,7 +299,7 @@ def compose(term: SmoothTerm, x: Array, rng: Generator) -> None:
                 raise Violation(f"the value or the gradient differs where M u = {show(y)}")
 
 
-_LAWS = (
+LAWS = (
     conduct,
     gradient,
     lipschitz,

@@ -62,7 +62,7 @@ def check_solver(
     fitting = {name: p for name, p in named.items() if on in (None, name) and solver.missing(p) is None}
     if not fitting:
         raise AssertionError(f"{solver!r} fits none of the problems; pass problems= with some that it does")
-    for law in chosen(_LAWS, laws):
+    for law in chosen(LAWS, laws):
         for name, problem in fitting.items():
             if (error := attempt(law, _Run(solver, problem, *limits))) is not None:
                 arguments = "solver" if problems is None else "solver, problems"
@@ -172,4 +172,4 @@ def sieved(run: _Run) -> None:
         run.solved(AdaptiveSieve(batch=3))
 
 
-_LAWS = (states, unchanged, stateless, converges, warm_start, sieved)
+LAWS = (states, unchanged, stateless, converges, warm_start, sieved)
