@@ -3,7 +3,9 @@
 PyLops operators need no wrapper: pass one wherever a linear map is expected.
 """
 
+import copy
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,13 +23,16 @@ __all__ = ["from_pyproximal", "to_pyproximal"]
 
 # A point is in a set if the projection moves it by less than this share: float32's rounding.
 _ROUNDING = 2e-7
+# At a step this short, a prox is the projection onto the function's domain.
+_SHORT_STEP = 1e-12
 
 
 def from_pyproximal(op: Any, *, convex: bool, separable: bool = False) -> ProxOperator:
     """A pyproximal operator as a ``ProxOperator``.
 
     It gets a flat float64 copy of each input, in C order. An indicator's True and False become zero and
-    infinity. The prox is taken as it is; ``proxkit.testing.check_prox`` tells whether it is right.
+    infinity, also inside a combination such as ``VStack``. The prox is taken as it is;
+    ``proxkit.testing.check_prox`` tells whether it is right.
 
     Parameters
     ----------
@@ -46,7 +51,9 @@ def from_pyproximal(op: Any, *, convex: bool, separable: bool = False) -> ProxOp
 def to_pyproximal(op: ProxOperator | SmoothTerm, *, shape: Shape | None = None) -> Any:
     """An operator or a smooth term as a ``pyproximal.ProxOperator``.
 
-    A constraint's value stays zero or infinity, so that the objectives pyproximal prints are true.
+    A constraint's value is zero or infinity. pyproximal's solvers give up when their objective is infinite,
+    though their iterates may approach a constraint from outside. In a sum or a product, that infinity
+    therefore counts as the value at the nearest point inside, much as with pyproximal's own indicators.
 
     Parameters
     ----------
@@ -74,17 +81,52 @@ def _shaped(flat: Array, x: Array) -> Array:
     return np.array(flat, np.float32 if x.dtype == np.float32 else np.float64).reshape(x.shape)
 
 
+def _value(op: Any, x: Array) -> float:
+    """The value of a pyproximal operator, with each indicator in it counted as zero or infinity."""
+    if isinstance(op, _Exported):
+        return float(op(x))
+    value = _with_valued_parts(op)(x.copy())
+    if not isinstance(value, (bool, np.bool_)):
+        return float(value)
+    # Several of the membership tests allow no rounding, and so reject their own projections.
+    inside = value or norm(op.prox(x.copy(), 1.0).ravel() - x.ravel()) <= _ROUNDING * norm(x)
+    return 0.0 if inside else math.inf
+
+
+def _with_valued_parts(op: Any) -> Any:
+    """A stand-in for evaluating one of pyproximal's combinators, which would add an indicator's True as 1."""
+    if not type(op).__module__.startswith("pyproximal."):
+        return op
+    other = copy.copy(op)
+    for name, part in vars(op).items():
+        if isinstance(part, _Base):
+            setattr(other, name, partial(_value, part))
+        elif isinstance(part, (list, tuple)) and part and all(isinstance(item, _Base) for item in part):
+            setattr(other, name, [partial(_value, item) for item in part])
+    return other
+
+
+class _Outside(float):
+    """The infinite value outside a constraint, for which ``nearest`` stands in sums and products."""
+
+    nearest = 0.0
+    __array_priority__ = 1.0  # NumPy's scalars and arrays then leave the arithmetic to this class
+
+    def __add__(self, other: Any) -> Any:
+        return self.nearest + other
+
+    def __mul__(self, other: Any) -> Any:
+        return self.nearest * other
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
 class _Imported(ProxOperator):
     def __init__(self, op: Any, convex: bool, separable: bool) -> None:
         self.op, self.convex, self.separable = op, convex, separable
 
     def __call__(self, x: Array) -> float:
-        value = self.op(_flat(x))
-        if not isinstance(value, (bool, np.bool_)):
-            return float(value)
-        # Several of the membership tests allow no rounding, and so reject their own projections.
-        inside = value or norm(self.op.prox(_flat(x), 1.0).ravel() - _flat(x)) <= _ROUNDING * norm(_flat(x))
-        return 0.0 if inside else math.inf
+        return _value(self.op, _flat(x))
 
     def prox(self, x: Array, step: float) -> Array:
         return _shaped(self.op.prox(_flat(x), as_number(step, "step", positive=True)), x)
@@ -109,7 +151,13 @@ class _Exported(_Base):
         return np.asarray(x) if self._shape is None else np.reshape(x, self._shape)
 
     def __call__(self, x: Array) -> float:
-        return float(self.op(self._unflattened(x)))
+        x = self._unflattened(x)
+        value = float(self.op(x))
+        if value != math.inf or isinstance(self.op, SmoothTerm) or not np.isfinite(x).all():
+            return value
+        outside, nearest = _Outside(value), float(self.op(self.op.prox(x, _SHORT_STEP)))
+        outside.nearest = nearest if math.isfinite(nearest) else 0.0
+        return outside
 
     def prox(self, x: Array, tau: Any) -> Array:
         if np.size(tau) != 1:

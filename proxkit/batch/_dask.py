@@ -2,6 +2,7 @@
 
 import pickle
 import uuid
+import warnings
 import weakref
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -15,6 +16,8 @@ from proxkit.storage._checkpoint import Arrays
 
 # How many times in a row the cluster may lose the data without finishing a block.
 _MAX_LOSSES = 3
+# After this long without a worker, the user is told what the run is waiting for.
+_PATIENCE_SECONDS = 60.0
 
 # On a worker: the stop flag of each run that has blocks there.
 _stop_flags: "weakref.WeakValueDictionary[str, np.ndarray]" = weakref.WeakValueDictionary()
@@ -51,6 +54,23 @@ def _stop(name: str) -> None:
         flag[0] = 1
 
 
+def _send(job: _Job, client: Any) -> Any:
+    """Put the job on every worker, once there is one."""
+    if client.nthreads():
+        return client.scatter([job], broadcast=True, hash=False)[0]
+    # Data cannot be sent to no worker, and an adaptive cluster starts one only for a task.
+    summons = client.submit(int, key=f"{job.name}-summons")
+    try:
+        try:
+            summons.result(timeout=_PATIENCE_SECONDS)
+        except TimeoutError:
+            warnings.warn("The Dask cluster has no worker yet; still waiting for one.", stacklevel=2)
+            summons.result()
+        return client.scatter([job], broadcast=True, hash=False)[0]
+    finally:
+        summons.release()
+
+
 def run_on_cluster(work: Work, shared: Any, pending: dict[int, range], client: Any, deliver: Deliver) -> None:
     """Compute the pending blocks on ``client``'s workers, and deliver each as it finishes."""
     distributed = require("distributed", "dask")
@@ -60,7 +80,7 @@ def run_on_cluster(work: Work, shared: Any, pending: dict[int, range], client: A
     losses = 0
     while pending:
         job = _Job(f"proxkit-{uuid.uuid4().hex}", work, shared)
-        [remote] = client.scatter([job], broadcast=True, hash=False)
+        remote = _send(job, client)
         keys = [f"{job.name}-{index}" for index in pending]
         futures = client.map(_run_block, list(pending.values()), key=keys, job=remote)
         indices = dict(zip(keys, pending, strict=True))

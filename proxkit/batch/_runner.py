@@ -174,14 +174,22 @@ class _OneBlasThread:
     def __enter__(self) -> None:
         with self._lock:
             if self._users == 0:
-                self._limit = _blas_libraries().limit(limits=1)
+                with _briefly_in_control():
+                    self._limit = _blas_libraries().limit(limits=1)
             self._users += 1
 
     def __exit__(self, *exception: object) -> None:
         with self._lock:
             self._users -= 1
             if self._users == 0:
-                self._limit.restore_original_limits()
+                with _briefly_in_control():
+                    self._limit.restore_original_limits()
+
+
+def _briefly_in_control() -> Any:
+    # threadpoolctl ignores all other threads from when one sets a limit until that one leaves a limiter.
+    # Any thread may lift our limit, so each change ends by leaving a limiter that holds no library.
+    return _blas_libraries().select(user_api=[]).limit()
 
 
 @cache

@@ -74,6 +74,22 @@ def test_the_run_survives_losing_every_copy_of_the_data(client, tmp_path):
     assert not set(client.run(os.getpid).values()) & set(workers)
 
 
+def test_an_adaptive_cluster_starts_from_no_worker():
+    from distributed import Client, LocalCluster
+
+    local = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": None}
+    quiet = {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
+    with (
+        LocalCluster(n_workers=0, threads_per_worker=1, processes=False, **local, **quiet) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        cluster.adapt(minimum=0, maximum=2, interval="100ms", wait_count=20)
+        assert not client.nthreads()
+        assert_row_sums(
+            run_blocks(lambda X, block, _: {"sums": X[block].sum(axis=1)}, X, BLOCKS, client=client)
+        )
+
+
 def test_client_must_be_a_client():
     with pytest.raises(ValueError, match="client must be"):
         run_blocks(None, X, BLOCKS, client="cluster")

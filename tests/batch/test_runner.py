@@ -2,6 +2,7 @@ import os
 import signal
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -66,6 +67,16 @@ def test_blas_is_pinned_inside_and_restored_after():
         assert blas_threads() == before
     # Libraries that other tests load later, such as a CVXPY solver's, bring a BLAS that we never call.
     assert (inside["threads"] == 1).sum() >= min(2, len(before))
+
+
+def test_another_thread_can_limit_blas_after_a_run():
+    def limits():
+        with threadpool_limits(2, "blas"):
+            return blas_threads()
+
+    run_blocks(row_sums, X, BLOCKS)
+    with ThreadPoolExecutor(1) as other:
+        assert other.submit(limits).result() == limits()
 
 
 def test_an_error_stops_the_other_blocks():

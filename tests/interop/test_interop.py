@@ -80,6 +80,39 @@ def test_indicators_become_zero_or_infinity():
     assert all(ball(ball.prox(point, 1.0)) == 0 for point in A)
 
 
+@pytest.mark.parametrize(
+    ("combine", "inside"),
+    [
+        (lambda box: pyproximal.VStack([box, pyproximal.L1()], nn=[2, 2]), 1.0),
+        (lambda box: pyproximal.VStack([2.0 * box, box + np.ones(2)], nn=[2, 2]), 1.0),
+        (lambda box: 3.0 * box, 0.0),
+        (lambda box: box + np.arange(4.0), 3.0),
+        (lambda box: box.precomposition(0.5, 0.5), 0.0),
+        (lambda box: pyproximal.Sum([box, pyproximal.L1()]), 2.0),
+    ],
+)
+@pytest.mark.parametrize("box", [pyproximal.Box(0, 1), to_pyproximal(pk.prox.Box(0, 1))])
+def test_an_indicator_inside_a_combination(combine, inside, box):
+    op = from_pyproximal(combine(box), convex=True)
+    assert op(np.full(4, 0.5)) == pytest.approx(inside)
+    assert op(np.array([5.0, 0.5, 0.5, 0.5])) == np.inf
+
+
+@pytest.mark.parametrize(
+    ("op", "penalty", "constraints"),
+    [(pk.prox.Box(-0.2, 0.2), 0, [cp.abs(x) <= 0.2]), (pk.prox.L1Affine(), cp.norm1(x), [cp.sum(x) == 1])],
+)
+def test_their_stopping_rule_survives_iterates_outside_a_constraint(op, penalty, constraints):
+    f, g, start = to_pyproximal(pk.smooth.LeastSquares(A, b)), to_pyproximal(op), np.ones(12)
+    assert g(start) == np.inf and np.isinf(g(start))
+    answers = [
+        primal.ADMM(f, g, start, tau=0.05, niter=2000, tol=1e-13)[1],
+        primal.ProximalGradient(f, g, start, tau=0.01, niter=2000, tol=1e-13),
+    ]
+    for answer in answers:
+        assert f(answer) + op(answer) == pytest.approx(minimum(fit + penalty, constraints), rel=1e-6)
+
+
 def test_an_operator_that_writes_to_its_input_gets_a_copy():
     class InPlace(pyproximal.ProxOperator):
         def prox(self, x, tau):
