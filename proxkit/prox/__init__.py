@@ -1,14 +1,24 @@
 """Proximal operators and the rules that combine them."""
 
+from proxkit.prox._berhu import Berhu
 from proxkit.prox._calculus import AddQuadratic, Conjugate, MoreauEnvelope, Scale, Tilt, Translate
 from proxkit.prox._chain import FusedLasso, Isotonic, TotalVariation1D
 from proxkit.prox._composition import AlongAxis, Orthogonal, SeparableSum
 from proxkit.prox._elementwise import Entropy, Hinge, Huber, LogBarrier, NonnegativeL1, Quantile, SquaredL2
 from proxkit.prox._function import Function
 from proxkit.prox._groups import ExclusiveLasso, GroupBall, GroupL0, GroupL2, SparseGroup
+from proxkit.prox._k_support import KSupport
 from proxkit.prox._l0_ball import L0Ball, L0BallAffine
 from proxkit.prox._l1 import L1, ElasticNet, L1Affine
 from proxkit.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum
+from proxkit.prox._overlap import (
+    GroupLinf,
+    LatentGroupL2,
+    OverlappingGroupL2,
+    OverlappingGroupLinf,
+    TreeL2,
+    TreeLinf,
+)
 from proxkit.prox._polyhedra import AffineSet, Box, HalfSpace, Hyperplane
 from proxkit.prox._radial import L2, L2Ball, SecondOrderCone
 from proxkit.prox._row_norms import RowL2, RowLinf
@@ -28,6 +38,7 @@ __all__ = [
     "AddQuadratic",
     "AffineSet",
     "AlongAxis",
+    "Berhu",
     "Box",
     "CappedL1",
     "CappedSimplex",
@@ -42,11 +53,13 @@ __all__ = [
     "GroupBall",
     "GroupL0",
     "GroupL2",
+    "GroupLinf",
     "HalfSpace",
     "Hinge",
     "Huber",
     "Hyperplane",
     "Isotonic",
+    "KSupport",
     "L0Ball",
     "L0BallAffine",
     "L1Affine",
@@ -54,6 +67,7 @@ __all__ = [
     "L2Ball",
     "LHalf",
     "LInf",
+    "LatentGroupL2",
     "LogBarrier",
     "LogSum",
     "Max",
@@ -62,6 +76,8 @@ __all__ = [
     "Nuclear",
     "NuclearBall",
     "Orthogonal",
+    "OverlappingGroupL2",
+    "OverlappingGroupLinf",
     "PSDCone",
     "Quantile",
     "RankBall",
@@ -80,4 +96,6 @@ __all__ = [
     "Tilt",
     "TotalVariation1D",
     "Translate",
+    "TreeL2",
+    "TreeLinf",
 ]

@@ -43,6 +43,12 @@ PK_VALUE(huber_value) { return fabs(x) <= a ? 0.5 * x * x : a * (fabs(x) - 0.5 *
 PK_DUAL(huber_domain) { return within(z, -w * a, w * a); }
 PK_DUAL(huber_conjugate) { return square_conjugate(z, w, a, b); }
 
+/* |x| up to |x| = a, then (x^2 + a^2) / (2 a) */
+PK_SCALAR(berhu_prox) { return fabs(x) <= a + t ? x - within(x, -t, t) : x * (a / (a + t)); }
+PK_VALUE(berhu_value) { return fabs(x) <= a ? fabs(x) : 0.5 * (x * x / a + a); }
+PK_DUAL(berhu_domain) { return w > 0 ? z : 0.0; }
+PK_DUAL(berhu_conjugate) { return w > 0 ? 0.5 * a * at_least(fabs(z) - w, 0.0) * (fabs(z) + w) / w : 0.0; }
+
 /* -log(x). The roots of u^2 - x u - t multiply to -t, which avoids cancellation for x < 0. */
 PK_SCALAR(barrier_prox) {
     double large = 0.5 * (fabs(x) + sqrt(x * x + 4 * t));
@@ -163,7 +169,7 @@ typedef struct {
         return sum;                                                                                       \
     }
 
-#define PK_ONE_PASS_CONVEX(X) X(nonnegative) X(kink) X(square) X(huber) X(barrier)
+#define PK_ONE_PASS_CONVEX(X) X(nonnegative) X(kink) X(square) X(huber) X(berhu) X(barrier)
 #define PK_ONE_PASS_NONCONVEX(X) X(l0) X(mcp) X(scad) X(capped) X(logsum)
 #define PK_CONVEX(X) PK_ONE_PASS_CONVEX(X) X(entropy)
 #define PK_NONCONVEX(X) PK_ONE_PASS_NONCONVEX(X) X(half)

@@ -5,6 +5,7 @@ modules += {
     'group_norm',
     'l0',
     'l1',
+    'overlap',
     'partition',
     'radial',
     'row_norms',

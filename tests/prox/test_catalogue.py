@@ -24,6 +24,10 @@ LABELS = np.array([7, -2, 7, 3, -2, 7, 9])
 GROUPS = [np.flatnonzero(label == LABELS) for label in np.unique(LABELS)]
 GROUP_W = np.array([1.5, 0.0, 0.7, 1.0])
 SORTED_W = np.array([3.0, 2.0, 2.0, 1.0, 0.5, 0.0, 0.0])
+# Row 6 is in no group. Each list has an empty group, a repeated one and one of weight zero.
+OVERLAPS = [[0, 1, 2], [2, 3], [3, 4, 0], [], [1, 2, 3, 4], [3, 2], [5, 0]]
+TREE = [[0, 1, 2, 3, 4], [1, 2], [2], [], [3, 4], [2, 1], [5]]
+COSTS = np.array([1.0, 0.5, 0.8, 1.0, 1.2, 0.7, 0.0])
 
 
 class Entry(NamedTuple):
@@ -36,6 +40,24 @@ class Entry(NamedTuple):
 
 def group_norm(u, weights=(1, 1, 1, 1)):
     return sum(w * cp.norm(u[rows]) for w, rows in zip(weights, GROUPS, strict=True))
+
+
+def listed_norms(groups, p):
+    return lambda u: sum(w * cp.norm(cp.vec(u[g], "C"), p) for w, g in zip(COSTS, groups, strict=False) if g)
+
+
+def latent(groups, weights):
+    def model(u):
+        parts = [(w, g, cp.Variable(len(g))) for w, g in zip(weights, groups, strict=True) if g]
+        total = sum(np.eye(N)[:, g] @ v for _, g, v in parts)
+        return sum(w * cp.norm(v) for w, _, v in parts), [u == total]
+
+    return model
+
+
+def k_support(k):
+    groups = list(map(list, itertools.combinations(range(N), k)))
+    return latent(groups, np.ones(len(groups)))
 
 
 def slope(u):
@@ -81,6 +103,18 @@ CATALOGUE = [
     Entry(
         P.SparseGroup(LABELS, l1=0.4, weights=GROUP_W), lambda u: 0.4 * cp.norm1(u) + group_norm(u, GROUP_W)
     ),
+    Entry(P.OverlappingGroupL2(OVERLAPS, COSTS), listed_norms(OVERLAPS, 2)),
+    Entry(P.OverlappingGroupL2(OVERLAPS[:2], COSTS[:2]), listed_norms(OVERLAPS[:2], 2), MATRIX),
+    Entry(P.OverlappingGroupLinf(OVERLAPS, COSTS), listed_norms(OVERLAPS, "inf")),
+    Entry(P.TreeL2(TREE, COSTS), listed_norms(TREE, 2)),
+    Entry(P.TreeLinf(TREE, COSTS), listed_norms(TREE, "inf")),
+    Entry(
+        P.GroupLinf(LABELS, weights=GROUP_W),
+        lambda u: sum(w * cp.norm_inf(u[rows]) for w, rows in zip(GROUP_W, GROUPS, strict=True)),
+    ),
+    Entry(P.LatentGroupL2(OVERLAPS, COSTS), latent(OVERLAPS, COSTS)),
+    Entry(P.KSupport(3), k_support(3)),
+    Entry(P.Berhu(0.7, weights=W), lambda u: W @ (cp.abs(u) + cp.square(cp.pos(cp.abs(u) - 0.7)) / 1.4)),
     Entry(P.ExclusiveLasso(LABELS), lambda u: sum(cp.square(cp.norm1(u[rows])) for rows in GROUPS) / 2),
     Entry(P.RowL2(weights=W[:4]), lambda u: W[:4] @ cp.norm(u, axis=1), MATRIX),
     Entry(P.RowLinf(weights=W[:4]), lambda u: W[:4] @ cp.max(cp.abs(u), axis=1), MATRIX),
@@ -167,7 +201,8 @@ def parts(entry, u):
 
 
 def test_no_public_operator_is_left_out():
-    assert {name(entry) for entry in CATALOGUE} == set(P.__all__)
+    wrappers = {"Function", "Elementwise"}  # of a user's callables; see test_user_operators.py
+    assert {name(entry) for entry in CATALOGUE} == set(P.__all__) - wrappers
     assert all(entry.op.convex == (entry.model is not None) for entry in CATALOGUE)
 
 
