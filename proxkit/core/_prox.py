@@ -12,6 +12,7 @@ from proxkit.core._structure import (
     BlockForm,
     KernelForm,
     L1Form,
+    NormForm,
     RowForm,
     SparsityForm,
     SumForm,
@@ -40,6 +41,11 @@ class ProxOperator(Part, ABC):
     accuracy : float
         For a prox that is inexact on purpose, a bound on its error relative to ``|x| + sqrt(x.size)``. The
         verifier allows that much.
+    absolute : bool
+        ``g`` depends only on the absolute values of the entries, and grows with each. It then also serves a
+        complex ``x``, of which it sees the moduli.
+    is_complex : bool
+        ``g`` holds complex data, so that its argument is complex.
     """
 
     convex: bool = False
@@ -47,11 +53,13 @@ class ProxOperator(Part, ABC):
     symmetric: bool = False
     sparsifying: bool = False
     accuracy: float = 0.0
+    absolute: bool = False
+    is_complex: bool = False
 
     _defining = ("__call__", "prox")
     _describing = (
         *("conjugate", "dual_scale", "prox_conjugate", "jacobian", "project_subdifferential"),
-        *("restrict", "reweighted", "with_zero"),
+        *("restrict", "reweighted", "with_zero", "absolute"),
     )
 
     @abstractmethod
@@ -124,6 +132,17 @@ class ProxOperator(Part, ABC):
 
     def row_form(self, shape: Shape) -> RowForm | None:
         """``g`` as a sum of the norms of rows, for the methods on graphs."""
+        return None
+
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        """``g`` as a sum of the Euclidean norms of groups of entries, for the methods on grids."""
+        return None
+
+    def flat_form(self, shape: Shape, pairs: bool) -> "ProxOperator | None":
+        """``g`` on ``x.ravel()``; with ``pairs``, on the real and imaginary parts, which alternate.
+
+        Without it, solvers reshape the vector for each call.
+        """
         return None
 
     def sparsity_form(self, shape: Shape) -> SparsityForm | None:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core._linear import LinearMap, as_linear_map
+from proxkit.core._linear import LinearMap, as_linear_map, backward, forward
 from proxkit.core._numeric import inner
 from proxkit.core._part import Part
 from proxkit.core._structure import (
@@ -34,6 +34,8 @@ class SmoothTerm(Part, ABC):
         The Hessian does not depend on ``x``.
     finite : bool
         ``f`` is finite everywhere. Otherwise its gradient is taken only where its value is finite.
+    is_complex : bool
+        ``f`` holds complex data. Its gradient is that in the real part plus ``1j`` times that in the imaginary.
     strong_convexity : float
         A lower bound on the Hessian's eigenvalues. If positive, it gives a duality gap for every ``B``.
     lower_bound : float
@@ -44,6 +46,7 @@ class SmoothTerm(Part, ABC):
     convex: bool = True
     quadratic: bool = False
     finite: bool = False
+    is_complex: bool = False
     strong_convexity: float = 0.0
     lower_bound: float = -math.inf
 
@@ -123,6 +126,13 @@ class SmoothTerm(Part, ABC):
         """``f`` as a loss whose intercept is minimized out, for methods that need a diagonal Hessian."""
         return None
 
+    def flat_form(self, shape: Shape, pairs: bool) -> "SmoothTerm | None":
+        """``f`` on ``x.ravel()``; with ``pairs``, on the real and imaginary parts, which alternate.
+
+        Without it, solvers reshape the vector for each call.
+        """
+        return None
+
     def interior_point(self) -> Array | None:
         """A point where ``f`` is finite, if zero is none. A run without ``x0`` starts there."""
         return None
@@ -175,8 +185,13 @@ class SmoothTerm(Part, ABC):
 
 def _as_inner_map(term: SmoothTerm, operator: Any) -> LinearMap:
     operator = as_linear_map(operator, "operator")
-    if term.shape is not None and operator.shape[0] != term.shape[0]:
-        raise ValueError(f"operator has {operator.shape[0]} rows, but the term takes x of shape {term.shape}")
+    if term.shape is not None:
+        operator = operator.onto(shape := tuple(term.shape))
+        if shape != operator.output_shape if operator.shaped else shape[0] != operator.shape[0]:
+            gives = (
+                f"gives shape {operator.output_shape}" if operator.shaped else f"has {operator.shape[0]} rows"
+            )
+            raise ValueError(f"operator {gives}, but the term takes x of shape {shape}")
     return operator
 
 
@@ -188,18 +203,21 @@ class Composed(SmoothTerm):
 
     def __init__(self, outer: SmoothTerm, operator: Any) -> None:
         self._outer, self._operator = outer, _as_inner_map(outer, operator)
-        self.shape = (self._operator.shape[1], *(outer.shape or ())[1:])
+        design = self._operator
+        self.shape = design.input_shape if design.shaped else (design.shape[1], *(outer.shape or ())[1:])
+        if outer.is_complex or design.is_complex:
+            self.is_complex = True
         self.convex, self.quadratic, self.lower_bound = outer.convex, outer.quadratic, outer.lower_bound
 
     def __call__(self, x: Array) -> float:
-        return self._outer(self._operator.apply(x))
+        return self._outer(forward(self._operator, x))
 
     def gradient(self, x: Array) -> Array:
-        return self._operator.adjoint(self._outer.gradient(self._operator.apply(x)))
+        return backward(self._operator, self._outer.gradient(forward(self._operator, x)))
 
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
-        value, gradient = self._outer.value_and_gradient(self._operator.apply(x))
-        return value, self._operator.adjoint(gradient)
+        value, gradient = self._outer.value_and_gradient(forward(self._operator, x))
+        return value, backward(self._operator, gradient)
 
     @property
     def lipschitz(self) -> float | None:
@@ -207,16 +225,16 @@ class Composed(SmoothTerm):
         return None if outer is None else outer * self._operator.norm**2
 
     def hessian(self, x: Array) -> Matrix | None:
-        matrix = self._operator.matrix()
-        if matrix is None or (outer := self._outer.hessian(self._operator.apply(x))) is None:
+        matrix = None if self._operator.shaped else self._operator.matrix()
+        if matrix is None or (outer := self._outer.hessian(forward(self._operator, x))) is None:
             return None
-        return matrix.T @ (outer @ matrix)
+        return (matrix.T.conj() if self.is_complex else matrix.T) @ (outer @ matrix)
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
-        outer = self._outer.hessian_product(self._operator.apply(x))
+        outer = self._outer.hessian_product(forward(self._operator, x))
         if outer is None:
             return None
-        return lambda direction: self._operator.adjoint(outer(self._operator.apply(direction)))
+        return lambda direction: backward(self._operator, outer(forward(self._operator, direction)))
 
     def split(self) -> tuple[SmoothTerm, LinearMap | None]:
         return self._outer, self._operator
@@ -224,7 +242,7 @@ class Composed(SmoothTerm):
     def intercept_at(self, x: Array) -> Array | float | None:
         if type(self._outer).intercept_at is SmoothTerm.intercept_at:
             return None  # spares the product
-        return self._outer.intercept_at(self._operator.apply(x))
+        return self._outer.intercept_at(forward(self._operator, x))
 
     def compose(self, operator: Any) -> SmoothTerm:
         return self._outer.compose(self._operator.compose(_as_inner_map(self, operator)))

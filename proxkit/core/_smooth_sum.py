@@ -26,6 +26,10 @@ class _Combination(SmoothTerm):
     def _parts(self) -> Sequence[SmoothTerm]: ...
 
     @property
+    def is_complex(self) -> bool:  # type: ignore[override]
+        return any(term.is_complex for term in self._parts)
+
+    @property
     def finite(self) -> bool:  # type: ignore[override]
         return all(term.split()[0].finite or term.quadratic for term in self._parts)
 
@@ -148,7 +152,7 @@ class Sum(_Combination):
     @cached_property
     def _split(self) -> tuple[SmoothTerm, LinearMap | None]:
         outers, designs = zip(*(term.split() for term in self.terms), strict=True)
-        if all(design is None for design in designs):
+        if all(design is None for design in designs) or any(B is not None and B.shaped for B in designs):
             return self, None
         stack = Stack(designs)
         return _RowBlocks(outers, stack.rows, (stack.shape[0], *(self.shape or ())[1:])), stack

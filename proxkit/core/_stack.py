@@ -9,9 +9,10 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._conic import ConicForm, joined_form
-from proxkit.core._linear import LinearMap, as_linear_map
+from proxkit.core._linear import LinearMap, as_linear_map, backward, common_variables, forward, identity
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
+    GridForm,
     SumForm,
 )
 from proxkit.core._types import Array, Matrix, Shape
@@ -24,7 +25,8 @@ class Stack(LinearMap):
     Parameters
     ----------
     maps : sequence
-        Linear maps, arrays or operators with equally many columns. None is the identity.
+        Linear maps, arrays or operators with equally many columns. None is the identity. If one of them
+        takes a whole array, all do, and their results are flattened before they are joined.
     n : int, optional
         The number of columns, if every map is None.
 
@@ -34,10 +36,15 @@ class Stack(LinearMap):
         Where each map's image lies in ``B x``.
     """
 
+    takes_complex = True
+
     def __init__(self, maps: Sequence[Any], *, n: int | None = None) -> None:
         if not isinstance(maps, (list, tuple)) or not maps:
             raise ValueError(f"maps must be a nonempty list of linear maps, got {maps!r}")
         self.maps = [None if part is None else as_linear_map(part, "operator") for part in maps]
+        given = [part for part in self.maps if part is not None]
+        if (shape := next((part.input_shape for part in given if part.shaped), None)) is not None:
+            self.maps = [identity(shape) if part is None else part.on(shape) for part in self.maps]
         widths = {part.shape[1] for part in self.maps if part is not None}
         if n is not None or not widths:
             widths.add(as_integer(n, "n", low=1))
@@ -47,15 +54,34 @@ class Stack(LinearMap):
         ends = list(accumulate((n if part is None else part.shape[0] for part in self.maps), initial=0))
         self.rows = [slice(*pair) for pair in pairwise(ends)]
         self.shape = (ends[-1], n)
+        if shape is not None:
+            self.shaped, self.input_shape, self.output_shape = True, shape, self.shape[:1]
+        if any(part.is_complex for part in given):
+            self.is_complex = True
+        if (variables := common_variables(given)) is not None:
+            self.variables = variables
+
+    def split(self, z: Array) -> list[Array]:
+        """The block of each map in an array like ``B x``, such as a dual point, in that map's shape."""
+        return [
+            z[rows].reshape(part.output_shape) if part is not None and part.shaped else z[rows]
+            for part, rows in zip(self.maps, self.rows, strict=True)
+        ]
 
     def apply(self, x: Array) -> Array:
-        return np.concatenate([x if part is None else part.apply(x) for part in self.maps])
+        images = [x if part is None else forward(part, x) for part in self.maps]
+        return np.concatenate(images, axis=None if self.shaped else 0)
 
     def adjoint(self, z: Array) -> Array:
-        total = np.zeros((self.shape[1], *z.shape[1:]))
-        for part, rows in zip(self.maps, self.rows, strict=True):
-            total += z[rows] if part is None else part.adjoint(z[rows])
+        kind = complex if self.is_complex or z.dtype.kind == "c" else float
+        total: Array = np.zeros(self.input_shape if self.shaped else (self.shape[1], *z.shape[1:]), kind)
+        for part, block in zip(self.maps, self.split(z), strict=True):
+            total += block if part is None else backward(part, block)
         return total
+
+    def grid_form(self) -> GridForm | None:
+        form = next((form for part in self.maps if part is not None and (form := part.grid_form())), None)
+        return form and GridForm(form.shape, form.is_complex)
 
     def matrix(self) -> Matrix | None:
         return self._matrix
@@ -80,6 +106,10 @@ class StackedPenalty(ProxOperator):
         self.parts, self._rows = list(parts), list(rows)
         self.convex = all(part.convex for part in parts)
         self.separable = all(part.separable for part in parts)
+
+    @property
+    def is_complex(self) -> bool:  # type: ignore[override]
+        return any(part.is_complex for part in self.parts)
 
     def _pairs(self, y: Array) -> list[tuple[ProxOperator, Array]]:
         return [(part, y[rows]) for part, rows in zip(self.parts, self._rows, strict=True)]
@@ -118,3 +148,17 @@ class StackedPenalty(ProxOperator):
 
     def conic_form(self, shape: Shape) -> ConicForm | None:
         return joined_form(self.parts, self._rows, shape)
+
+
+class ShapedPenalty(StackedPenalty):
+    """The penalty of a stack of shaped maps: each part gets its block in that map's shape."""
+
+    def __init__(self, parts: Sequence[ProxOperator], stack: Stack) -> None:
+        super().__init__(parts, stack.rows)
+        self._stack = stack
+
+    def _pairs(self, y: Array) -> list[tuple[ProxOperator, Array]]:
+        return list(zip(self.parts, self._stack.split(y), strict=True))
+
+    def prox(self, x: Array, step: float) -> Array:
+        return np.concatenate([part.prox(block, step) for part, block in self._pairs(x)], axis=None)

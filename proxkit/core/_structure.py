@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from proxkit.core._types import Array
+from proxkit.core._types import Array, Shape
 from proxkit_cy.graph.edges import Graph
 from proxkit_cy.kernel import Kernel
 
@@ -57,6 +57,14 @@ class RowForm:
 
 
 @dataclass(frozen=True, eq=False)
+class NormForm:
+    """``g(x) = sum_k weights[k] |x[labels == k]|_2``, for ``labels`` 0, 1, ... with the shape of ``x``."""
+
+    labels: Array
+    weights: Array
+
+
+@dataclass(frozen=True, eq=False)
 class SparsityForm:
     """``g`` allows ``k`` nonzeros in each column, where ``free`` is true. If ``affine``, they sum to one."""
 
@@ -94,6 +102,25 @@ class InterceptForm:
 
     loss: Any
     shift: Callable[[Array], Any]
+
+
+@dataclass(frozen=True, eq=False)
+class GridForm:
+    """A map's input as the values on a regular grid, over which a solver may take an FFT or a DCT.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The grid.
+    is_complex : bool
+        The input lists a real and an imaginary part for each point.
+    differences : tuple of int or None
+        If the map is ``Gradient``, the axes along which it takes differences.
+    """
+
+    shape: Shape
+    is_complex: bool = False
+    differences: tuple[int, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)

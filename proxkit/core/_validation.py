@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxkit.core._types import Array, Matrix
+from proxkit.core._types import Array, Matrix, Shape
 
 
 def as_real(value: Any, name: str) -> Array:
     """``value`` as a float64 array. It may share the caller's memory, so never write to it."""
     if type(value) is np.ndarray and value.dtype == np.float64:
         return value
+    _refuse_masked(value, name)
     try:
         array = np.asarray(value.toarray() if sparse.issparse(value) else value)
         if array.dtype.kind != "c":
@@ -21,6 +22,11 @@ def as_real(value: Any, name: str) -> Array:
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from error
     raise ValueError(f"{name} must be real, but it has complex values")
+
+
+def _refuse_masked(value: Any, name: str) -> None:
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries. Fill them, leave them out or give them weight zero")
 
 
 def _check_entries(array: Array, name: str, *, finite: bool = True) -> None:
@@ -44,17 +50,46 @@ def as_array(value: Any, name: str, *, ndim: tuple[int, ...] | None = None, fini
     return array
 
 
-def as_matrix(value: Any, name: str) -> Matrix:
+def as_numbers(value: Any, name: str) -> Array:
+    """``as_real``, or complex128 if ``value`` is complex."""
+    try:
+        is_complex = np.iscomplexobj(value)
+    except (TypeError, ValueError):
+        is_complex = False
+    if not is_complex:
+        return as_real(value, name)
+    _refuse_masked(value, name)
+    return np.asarray(value.toarray() if sparse.issparse(value) else value, np.complex128)
+
+
+def as_data(value: Any, name: str, *, ndim: tuple[int, ...] | None = None) -> Array:
+    """``as_array`` for data that may be complex."""
+    array = as_numbers(value, name)
+    if array.dtype.kind == "c":
+        _check_entries(array.imag, name)
+    as_array(array.real, name, ndim=ndim)
+    return array
+
+
+def as_shape(value: Any, name: str) -> Shape:
+    """``value`` as the shape of a nonempty array."""
+    sizes = tuple(value) if np.iterable(value) else (value,)
+    if not sizes or not all(isinstance(n, Integral) and not isinstance(n, bool) and n >= 1 for n in sizes):
+        raise ValueError(f"{name} must be a positive integer or a tuple of them, got {value!r}")
+    return tuple(map(int, sizes))
+
+
+def as_matrix(value: Any, name: str, *, allow_complex: bool = False) -> Matrix:
     """``value`` as a finite, nonempty float64 matrix: dense, or sparse in CSR or CSC form."""
+    check = as_data if allow_complex else as_array
     if sparse.issparse(value) and value.ndim == 2:
         matrix = sparse.csc_array(value) if value.format == "csc" else sparse.csr_array(value)
-        as_array(matrix.data, name)
-        matrix = matrix.astype(np.float64, copy=False)
+        matrix = matrix.astype(check(matrix.data, name).dtype, copy=False)
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
             matrix.sum_duplicates()
     else:
-        matrix = as_array(value, name, ndim=(2,))
+        matrix = check(value, name, ndim=(2,))
     if 0 in matrix.shape:
         raise ValueError(f"{name} is empty: its shape is {matrix.shape}")
     return matrix
@@ -65,6 +100,7 @@ def as_table(value: Any, name: str) -> Matrix:
 
     An array of numbers keeps its type and is not copied. A sparse matrix comes as CSR.
     """
+    _refuse_masked(value, name)
     if isinstance(value, np.ndarray) and value.dtype.kind in "biuf" and value.ndim == 2 and value.size:
         _check_entries(table := np.asarray(value), name)
         return table
