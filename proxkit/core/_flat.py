@@ -14,7 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._linear import LinearMap, Reshaped, as_linear_map, backward, forward
-from proxkit.core._numeric import from_reals, to_reals
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._smooth_sum import Multiple, Sum
 from proxkit.core._structure import DistanceForm, GridForm
@@ -193,7 +193,7 @@ def rebuilt(term: SmoothTerm, change: Callable[[SmoothTerm], SmoothTerm]) -> Smo
 
 
 def flat_term(term: SmoothTerm, shape: Shape, pairs: bool) -> SmoothTerm:
-    """A smooth term of an array of ``shape`` on flat vectors. A design stays apart from its outer function."""
+    """A smooth term of an array of ``shape`` on flat vectors. Designs stay apart from outer functions."""
 
     def flatten(part: SmoothTerm) -> SmoothTerm:
         (outer, design), own = part.split(), part.shape or shape

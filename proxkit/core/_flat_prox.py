@@ -10,7 +10,7 @@ from scipy import sparse
 
 from proxkit.core._conic import ConicForm
 from proxkit.core._flat import require_complex
-from proxkit.core._numeric import from_reals, to_reals
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import BlockForm, L1Form, NormForm
 from proxkit.core._types import Array, Shape
@@ -109,7 +109,7 @@ class FlatPenalty(ProxOperator):
     def block_form(self, shape: Shape) -> BlockForm | None:
         if self._pairs or not self.separable:
             form = self._norms
-            return form and BlockForm(GroupNorm(), form.weights[form.labels], form.labels)
+            return None if form is None else BlockForm(GroupNorm(), form.weights[form.labels], form.labels)
         own = self.operator.block_form(self._shape)
         if own is None or own.labels is not None:
             return None
@@ -126,7 +126,8 @@ class FlatPenalty(ProxOperator):
     def conic_form(self, shape: Shape) -> ConicForm | None:
         if not self._pairs:
             return self.operator.conic_form(self._shape)
-        return self._norms and ConicForm.norms(shape, self._norms.labels, self._norms.weights)
+        form = self._norms
+        return None if form is None else ConicForm.norms(shape, form.labels, form.weights)
 
     def __repr__(self) -> str:
         return repr(self.operator)

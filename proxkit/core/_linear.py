@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxkit.core._numeric import dense, from_reals, to_reals
+from proxkit.core._numeric import dense
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._part import Part
 from proxkit.core._spectral_norm import spectral_norm
 from proxkit.core._structure import (
@@ -368,7 +369,8 @@ class _Identity(ArrayMap):
     def apply(self, x: Array) -> Array:
         return self._input(x).copy()
 
-    adjoint = apply
+    def adjoint(self, z: Array) -> Array:
+        return self._output(z).copy()
 
     def matrix(self) -> Matrix:
         return sparse.eye_array(self.shape[0], format="csr")

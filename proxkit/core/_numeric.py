@@ -5,13 +5,11 @@ import math
 import numpy as np
 from scipy import sparse
 
-from proxkit.core._types import Array, Matrix, Shape
+from proxkit.core._types import Array, Matrix
 
 
 def inner(a: Array, b: Array) -> float:
-    """The sum of ``a * b``; for complex arrays, the real part of that of ``conj(a) * b``."""
-    if a.dtype.kind == "c" or b.dtype.kind == "c":
-        return float(np.vdot(a, b).real)
+    """The sum of ``a * b``."""
     if a.ndim == 1:
         return float(a.dot(b))
     if a.flags.f_contiguous and b.flags.f_contiguous:
@@ -53,13 +51,3 @@ def as_rows(a: Array) -> Array:
 def by_row(values: Array, like: Array) -> Array:
     """A number for each row, shaped to broadcast against ``like``."""
     return values.reshape(len(values), *[1] * (like.ndim - 1))
-
-
-def to_reals(a: Array, pairs: bool) -> Array:
-    """``a`` as a float64 vector, if possible a view. With ``pairs``, each entry gives its two parts."""
-    return np.ascontiguousarray(a, complex if pairs else float).reshape(-1).view(float)
-
-
-def from_reals(flat: Array, shape: Shape, pairs: bool) -> Array:
-    """The inverse of ``to_reals``."""
-    return (np.ascontiguousarray(flat, float).view(complex) if pairs else flat).reshape(shape)

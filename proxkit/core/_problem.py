@@ -7,7 +7,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from proxkit.core._pickling import Stored
 from proxkit.core._linear import (
     LinearMap,
     as_linear_map,
@@ -17,6 +16,7 @@ from proxkit.core._linear import (
     packed_shape,
     with_dims,
 )
+from proxkit.core._pickling import Stored
 from proxkit.core._prox import ProxOperator
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._stack import ShapedPenalty, Stack, StackedPenalty
@@ -34,8 +34,8 @@ class Problem(Stored):
     Parameters
     ----------
     smooth : SmoothTerm, Loss or None
-        ``f``. None is zero. A ``Loss`` is a nonsmooth function of ``A x - b``; it joins the penalties as their
-        last block, but ``lam`` does not multiply it.
+        ``f``. None is zero. A ``Loss`` is a nonsmooth function of ``A x - b``; it joins the penalties as
+        their last block, but ``lam`` does not multiply it.
     penalty : ProxOperator or list of them
         ``g``. A list stands for ``g_1(B_1 x) + g_2(B_2 x) + ...``. With a ``Loss`` it may be empty.
     operator : LinearMap, array, sparse matrix or LinearOperator, optional

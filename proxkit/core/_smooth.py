@@ -17,6 +17,9 @@ from proxkit.core._structure import (
 )
 from proxkit.core._types import Array, Matrix, Shape
 
+#: The subclasses that ``+`` and ``*`` return. They enter themselves where they are defined.
+RULES: dict[str, Callable[..., "SmoothTerm"]] = {}
+
 
 class SmoothTerm(Part, ABC):
     """A differentiable function ``f``.
@@ -35,7 +38,7 @@ class SmoothTerm(Part, ABC):
     finite : bool
         ``f`` is finite everywhere. Otherwise its gradient is taken only where its value is finite.
     is_complex : bool
-        ``f`` holds complex data. Its gradient is that in the real part plus ``1j`` times that in the imaginary.
+        ``f`` holds complex data. For ``x = u + 1j v``, the gradient is ``df/du + 1j df/dv``.
     strong_convexity : float
         A lower bound on the Hessian's eigenvalues. If positive, it gives a duality gap for every ``B``.
     lower_bound : float
@@ -164,18 +167,14 @@ class SmoothTerm(Part, ABC):
     __array_ufunc__ = None
 
     def __add__(self, other: "SmoothTerm") -> "SmoothTerm":
-        from proxkit.core._smooth_sum import Sum
-
-        return Sum([self, other]) if isinstance(other, SmoothTerm) else NotImplemented
+        return RULES["sum"]([self, other]) if isinstance(other, SmoothTerm) else NotImplemented
 
     def __radd__(self, other: int) -> "SmoothTerm":
         # The built-in sum starts from zero.
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __mul__(self, factor: float) -> "SmoothTerm":
-        from proxkit.core._smooth_sum import Multiple
-
-        return Multiple(self, factor)
+        return RULES["multiple"](self, factor)
 
     __rmul__ = __mul__
 

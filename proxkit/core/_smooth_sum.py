@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._linear import LinearMap
-from proxkit.core._smooth import SmoothTerm
+from proxkit.core._smooth import RULES, SmoothTerm
 from proxkit.core._stack import Stack
 from proxkit.core._structure import (
     DistanceForm,
@@ -221,3 +221,6 @@ def _total(parts: Sequence[Any]) -> Any:
 
 def _first(answers: Iterable[Any]) -> Any:
     return next((answer for answer in answers if answer is not None), None)
+
+
+RULES.update(sum=Sum, multiple=Multiple)

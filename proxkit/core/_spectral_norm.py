@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from proxkit.core._numeric import from_reals, to_reals
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._types import Array, Shape
 
 # Up to this size the norm comes from a dense eigenvalue problem, and beyond it from Lanczos.

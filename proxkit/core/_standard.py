@@ -11,7 +11,7 @@ import numpy as np
 from proxkit.core._flat import flat_map, flat_term, leaves, rebuilt
 from proxkit.core._flat_prox import flat_penalty
 from proxkit.core._linear import LinearMap, common_variables, identity, is_identity, packed_shape
-from proxkit.core._numeric import from_reals, to_reals
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._prox import ProxOperator
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._types import Array, Shape

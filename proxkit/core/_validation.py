@@ -74,7 +74,9 @@ def as_data(value: Any, name: str, *, ndim: tuple[int, ...] | None = None) -> Ar
 def as_shape(value: Any, name: str) -> Shape:
     """``value`` as the shape of a nonempty array."""
     sizes = tuple(value) if np.iterable(value) else (value,)
-    if not sizes or not all(isinstance(n, Integral) and not isinstance(n, bool) and n >= 1 for n in sizes):
+    if not sizes or not all(
+        isinstance(n, Integral) and not isinstance(n, bool) and int(n) >= 1 for n in sizes
+    ):
         raise ValueError(f"{name} must be a positive integer or a tuple of them, got {value!r}")
     return tuple(map(int, sizes))
 

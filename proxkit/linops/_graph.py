@@ -15,7 +15,7 @@ from proxkit.core._structure import (
     known_graph,
 )
 from proxkit.core._types import Array, Matrix
-from proxkit.core._validation import as_integer
+from proxkit.core._validation import as_array, as_integer
 from proxkit_cy.graph.edges import Graph
 
 
@@ -75,33 +75,56 @@ class Difference(LinearMap):
         The length of ``x``.
     order : int
         From 1 to ``n - 1``. Under the l1 norm, ``x`` becomes piecewise polynomial of degree ``order - 1``.
+    positions : array of shape (n,), optional
+        Where the entries lie, in increasing order, if not evenly. Before the ``k``-th further difference,
+        each entry is divided by the mean of the ``k`` spacings that it spans, as in trend filtering. So
+        ``Bx`` vanishes on polynomials in ``positions``, and the first order does not depend on them.
     """
 
-    def __init__(self, n: int, order: int = 1) -> None:
+    positions: Array | None = None
+
+    def __init__(self, n: int, order: int = 1, *, positions: Any = None) -> None:
         self.n = as_integer(n, "n", low=2)
         self.order = as_integer(order, "order", low=1, high=self.n - 1)
         self.shape = (self.n - self.order, self.n)
+        if positions is not None:
+            self.positions = at = as_array(positions, "positions", ndim=(1,)).copy()
+            if len(at) != self.n or not (np.diff(at) > 0).all():
+                raise ValueError(f"positions must be {self.n} increasing numbers, none of them twice")
+            self._uneven = Difference(self.n).matrix()
+            for k in range(1, self.order):
+                spacings = sparse.diags_array(k / (at[k:] - at[:-k]))
+                self._uneven = sparse.csr_array(Difference(self.n - k).matrix() @ spacings @ self._uneven)
 
     def apply(self, x: Array) -> Array:
         if len(x) != self.n:
             raise ValueError(f"x must have {self.n} rows")
+        if self.positions is not None:
+            return self._uneven @ x
         return np.diff(np.asarray(x, float), self.order, axis=0)
 
     def adjoint(self, z: Array) -> Array:
         if len(z) != self.shape[0]:
             raise ValueError(f"z must have {self.shape[0]} rows")
+        if self.positions is not None:
+            return self._uneven.T @ z
         padded = np.zeros((self.n + self.order, *np.shape(z)[1:]))
         padded[self.order : self.n] = z
         return (-1) ** self.order * np.diff(padded, self.order, axis=0)
 
     def matrix(self) -> Matrix:
+        if self.positions is not None:
+            return self._uneven
         offsets = range(self.order + 1)
         stencil = [float((-1) ** (self.order - k) * math.comb(self.order, k)) for k in offsets]
         return sparse.diags_array(stencil, offsets=list(offsets), shape=self.shape, format="csr")
 
     @cached_property
     def norm(self) -> float:
-        """An upper bound, ``2 ** order``."""
+        """An upper bound, ``2 ** order`` at even positions."""
+        if self.positions is not None:
+            sizes = abs(self._uneven)
+            return math.sqrt(sizes.sum(axis=0).max() * sizes.sum(axis=1).max())
         return 2.0**self.order
 
     def __repr__(self) -> str:

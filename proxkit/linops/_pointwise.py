@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._linear import ArrayMap
-from proxkit.core._numeric import norm as length
 from proxkit.core._types import Array, Matrix, Shape
 from proxkit.core._validation import as_data, as_number, as_shape
 
@@ -147,7 +146,7 @@ class Function(ArrayMap):
         if back.shape != x.shape:
             raise ValueError(f"adjoint returns shape {back.shape}, but x has shape {x.shape}")
         there, here = np.vdot(z, image).real, np.vdot(back, x).real
-        if abs(there - here) > 1e-5 * (length(image) + length(back)):
+        if abs(there - here) > 1e-5 * (np.linalg.norm(image) + np.linalg.norm(back)):
             raise ValueError(f"adjoint is not the adjoint of apply: <Bx, z> = {there:g}, <x, B'z> = {here:g}")
         if norm is not None:
             self.norm = as_number(norm, "norm")

@@ -8,32 +8,40 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._conic import ConicForm
+from proxkit.core._flat_prox import flat_penalty
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
     BlockForm,
     KernelForm,
     L1Form,
+    NormForm,
     RowForm,
     SparsityForm,
     SumForm,
     SupportForm,
 )
 from proxkit.core._types import Array, Shape
-from proxkit.core._validation import as_array, as_number
+from proxkit.core._validation import as_array, as_data, as_number
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._shared import (
     DUAL_SLACK,
     FEASIBLE,
+    NO_STEP,
     Jacobian,
     aligned,
     as_float64,
     as_input,
     as_operator,
+    flattened,
     like_input,
     rows_of,
+    value_near,
 )
 
-# A prox with this step only projects onto the domain.
-_NO_STEP = 1e-30
+
+def _rounding(x: Array) -> float:
+    """How far a shift or a stretch, made and undone, may move ``x``."""
+    return (FEASIBLE if x.dtype == np.float32 else 1e-15) * float(np.linalg.norm(x))
 
 
 class _Rule(ProxOperator):
@@ -42,11 +50,24 @@ class _Rule(ProxOperator):
     def __init__(self, operator: ProxOperator) -> None:
         self.operator = as_operator(operator, "operator")
         self.convex, self.separable = operator.convex, operator.separable
+        if operator.is_complex:
+            self.is_complex = True
+
+    def _data(self, value: Any, name: str) -> Array:
+        """A private copy of a parameter that may be complex."""
+        data = as_data(value, name).copy()
+        if data.dtype.kind == "c":
+            self.is_complex = True
+        return data
+
+    def _flat(self, shape: Shape, pairs: bool) -> ProxOperator:
+        return flat_penalty(self.operator, shape, pairs)
 
     def groups(self, shape: Shape) -> Array | None:
         return self.operator.groups(shape)
 
 
+@takes_complex
 class Scale(_Rule):
     """``g(x) = factor * h(argument * x)``, where ``h`` is ``operator``.
 
@@ -67,8 +88,14 @@ class Scale(_Rule):
     def _dual(self, z: Array) -> Array:
         return as_float64(z) / (self.factor * self.argument)
 
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return self._around(self._flat(shape, pairs))
+
     def __call__(self, x: Array) -> float:
-        return self.factor * self.operator(self._inside(x))
+        if self.argument == 1:
+            return self.factor * self.operator(x)
+        inside = self._inside(x)
+        return self.factor * value_near(self.operator, inside, _rounding(inside))
 
     def prox(self, x: Array, step: float) -> Array:
         u = self.operator.prox(self._inside(x), as_number(step, "step") * self.factor * self.argument**2)
@@ -124,6 +151,14 @@ class Scale(_Rule):
         form = self.operator.row_form(shape)
         return form and replace(form, weights=self.factor * abs(self.argument) * form.weights)
 
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        form = self.operator.norm_form(shape)
+        return form and replace(form, weights=self.factor * abs(self.argument) * form.weights)
+
+    @property
+    def absolute(self) -> bool:  # type: ignore[override]
+        return self.operator.absolute
+
     def sparsity_form(self, shape: Shape) -> SparsityForm | None:
         form = self.operator.sparsity_form(shape)
         return None if form is None or (form.affine and self.argument != 1) else form
@@ -140,6 +175,7 @@ class Scale(_Rule):
         return form and form.after(self.argument * sparse.eye_array(form.size)) * self.factor
 
 
+@takes_complex
 class Translate(_Rule):
     """``g(x) = h(x - shift)``, where ``h`` is ``operator``.
 
@@ -148,24 +184,20 @@ class Translate(_Rule):
 
     def __init__(self, operator: ProxOperator, shift: Any) -> None:
         super().__init__(operator)
-        self.shift = as_array(shift, "shift").copy()
+        self.shift = self._data(shift, "shift")
 
     def _shift(self, x: Array) -> Array:
         return aligned(self.shift, np.shape(x), "shift")
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return Translate(self._flat(shape, pairs), flattened(self.shift, shape, pairs, "shift"))
 
     def __call__(self, x: Array) -> float:
         x = as_input(x)
         moved = x - self._shift(x)
         if x.dtype == np.float32:
             moved = np.where(x == self._shift(x).astype(np.float32), 0.0, moved)
-        value = self.operator(moved)
-        if value == math.inf:
-            # Adding and removing the shift can round a feasible point out of the domain.
-            near = self.operator.prox(moved, _NO_STEP)
-            rounding = FEASIBLE if x.dtype == np.float32 else 1e-15
-            if np.linalg.norm(near - moved) <= rounding * np.linalg.norm(x):
-                return self.operator(near)
-        return value
+        return value_near(self.operator, moved, _rounding(x))
 
     def prox(self, x: Array, step: float) -> Array:
         x, shift = as_input(x), self._shift(x)
@@ -193,6 +225,7 @@ class Translate(_Rule):
         return form and form.after(sparse.eye_array(form.size), np.broadcast_to(shift, shape).ravel())
 
 
+@takes_complex
 class Tilt(_Rule):
     """``g(x) = h(x) + <slope, x>``, where ``h`` is ``operator``.
 
@@ -201,11 +234,14 @@ class Tilt(_Rule):
 
     def __init__(self, operator: ProxOperator, slope: Any) -> None:
         super().__init__(operator)
-        self.slope = as_array(slope, "slope").copy()
+        self.slope = self._data(slope, "slope")
         self.symmetric, self.sparsifying = operator.symmetric and self.slope.ndim == 0, operator.sparsifying
 
     def _slope(self, x: Array) -> Array:
         return aligned(self.slope, np.shape(x), "slope")
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return Tilt(self._flat(shape, pairs), flattened(self.slope, shape, pairs, "slope"))
 
     def __call__(self, x: Array) -> float:
         return self.operator(x) + float((self._slope(x) * x).sum())
@@ -258,6 +294,7 @@ class Tilt(_Rule):
         return form and form + ConicForm.interval(shape, slope, slope)
 
 
+@takes_complex
 class AddQuadratic(_Rule):
     """``g(x) = h(x) + ridge |x - center|^2 / 2``, where ``h`` is ``operator``.
 
@@ -267,7 +304,7 @@ class AddQuadratic(_Rule):
 
     def __init__(self, operator: ProxOperator, ridge: float = 1.0, *, center: Any = 0.0) -> None:
         super().__init__(operator)
-        self.ridge, self.center = as_number(ridge, "ridge"), as_array(center, "center").copy()
+        self.ridge, self.center = as_number(ridge, "ridge"), self._data(center, "center")
         self.symmetric = operator.symmetric and self.center.ndim == 0 and not self.center.any()
         self.sparsifying = operator.sparsifying
 
@@ -278,6 +315,10 @@ class AddQuadratic(_Rule):
         """The point and step of the one quadratic that the ridge and the prox's own make together."""
         damping = 1 + as_number(step, "step") * self.ridge
         return (as_float64(x) + step * self.ridge * self._center(x)) / damping, step / damping
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        center = flattened(self.center, shape, pairs, "center")
+        return AddQuadratic(self._flat(shape, pairs), self.ridge, center=center)
 
     def __call__(self, x: Array) -> float:
         offset = as_float64(x) - self._center(x)
@@ -323,6 +364,7 @@ class AddQuadratic(_Rule):
         return form + ConicForm.interval(shape, -math.inf, math.inf, softness=1 / self.ridge, offset=center)
 
 
+@takes_complex
 class Conjugate(_Rule):
     """``g(x) = sup_u <x, u> - h(u)``, where ``h`` is ``operator``: convex, and with a ``conjugate``.
 
@@ -333,6 +375,9 @@ class Conjugate(_Rule):
         super().__init__(operator)
         if not operator.convex or type(operator).conjugate is ProxOperator.conjugate:
             raise ValueError(f"operator must be convex and define conjugate, but {operator!r} does not")
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return Conjugate(self._flat(shape, pairs))
 
     def __call__(self, x: Array) -> float:
         x = as_float64(x)
@@ -346,19 +391,19 @@ class Conjugate(_Rule):
         return step * (x / step - self.operator.prox(x / step, 1 / step))
 
     def prox(self, x: Array, step: float) -> Array:
-        x, step = as_input(x), as_number(step, "step") or _NO_STEP
+        x, step = as_input(x), as_number(step, "step") or NO_STEP
         u = self.operator.prox_conjugate(as_float64(x), step)
         if u is None:
             u = self._moreau(as_float64(x), step)
             # The subtraction rounds at the scale of x, which can leave u outside the domain.
             if (scale := self.operator.dual_scale(u)) < 1:
-                u = scale * u if scale > 0.5 else self._moreau(u, _NO_STEP)
+                u = scale * u if scale > 0.5 else self._moreau(u, NO_STEP)
         return like_input(u, x)
 
     def conjugate(self, z: Array) -> float:
         # The operator's own value forgives more infeasibility than a dual bound may.
         z = as_float64(z)
-        miss = np.linalg.norm(self.operator.prox(z, _NO_STEP) - z)
+        miss = np.linalg.norm(self.operator.prox(z, NO_STEP) - z)
         return self.operator(z) if miss <= DUAL_SLACK * np.linalg.norm(z) + 1e-20 else math.inf
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
@@ -369,6 +414,7 @@ class Conjugate(_Rule):
         return None if inner is None else lambda direction: direction - inner(direction)
 
 
+@takes_complex
 class MoreauEnvelope(_Rule):
     """``g(x) = min_u h(u) + |u - x|^2 / (2 smoothing)``, where ``h`` is ``operator``.
 
@@ -379,6 +425,9 @@ class MoreauEnvelope(_Rule):
         super().__init__(operator)
         self.smoothing = as_number(smoothing, "smoothing", positive=True)
         self.symmetric = operator.symmetric and operator.separable and self(np.zeros(1)) == 0
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return MoreauEnvelope(self._flat(shape, pairs), self.smoothing)
 
     def __call__(self, x: Array) -> float:
         x = as_float64(x)

@@ -15,6 +15,7 @@ from proxkit.core._structure import (
 )
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._shared import aligned, as_input, like_input
 from proxkit_cy.kernel import Kernel
 
@@ -29,6 +30,7 @@ def as_zero(zero: Any) -> Array | None:
     return zero.astype(np.intp)
 
 
+@takes_complex
 class Compiled(ProxOperator):
     """An operator whose work is done by a ``Kernel``.
 

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from proxkit.core._flat_prox import Moduli
-from proxkit.core._numeric import from_reals, to_reals
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 
@@ -26,7 +26,7 @@ _METHODS = (
 
 
 def takes_complex(kind: Kind) -> Kind:
-    """Make a class's methods send complex input to its ``flat_form``, or to its moduli if it is ``absolute``."""
+    """Make a class send complex input to its ``flat_form``, or its moduli if it is ``absolute``."""
     for name in _METHODS:
         method = vars(kind).get(name)
         if isinstance(method, FunctionType) and not getattr(method, "__isabstractmethod__", False):
@@ -37,7 +37,7 @@ def takes_complex(kind: Kind) -> Kind:
 def _diverting(method: Callable[..., Any]) -> Callable[..., Any]:
     @wraps(method)
     def diverting(self: ProxOperator, *arguments: Any, **named: Any) -> Any:
-        x = arguments[0] if arguments else named.get("x", named.get("z"))
+        x: Any = arguments[0] if arguments else named.get("x", named.get("z"))
         if (x.dtype.kind == "c" if type(x) is np.ndarray else np.iscomplexobj(x)) or self.is_complex:
             return _on_pairs(self, method.__name__, np.shape(x), arguments, named)
         return method(self, *arguments, **named)

@@ -10,20 +10,35 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._conic import ConicForm, in_each_column, joined_form
-from proxkit.core._linear import as_linear_map
+from proxkit.core._flat_prox import flat_penalty
+from proxkit.core._linear import LinearMap, as_linear_map, backward, forward
+from proxkit.core._pairs import real_inner
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
+    NormForm,
     SumForm,
 )
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
+from proxkit.prox._axis_norms import AxisNorms
 from proxkit.prox._compiled import Compiled
-from proxkit.prox._shared import DUAL_SLACK, FEASIBLE, Jacobian, as_float64, as_input, as_operator, like_input
+from proxkit.prox._complex import takes_complex
+from proxkit.prox._shared import (
+    DUAL_SLACK,
+    FEASIBLE,
+    Jacobian,
+    as_input,
+    as_numbers,
+    as_operator,
+    like_input,
+    value_near,
+)
 
 # The most vectors whose conic forms are joined one by one.
 _MOST_PIECES = 200
 
 
+@takes_complex
 class _Piecewise(ProxOperator):
     """A sum of operators, each on its own piece of ``x``."""
 
@@ -98,6 +113,15 @@ class SeparableSum(_Piecewise):
         self.convex = all(operator.convex for operator in self.operators)
         self.separable = all(operator.separable for operator in self.operators)
         self.sparsifying = any(operator.sparsifying for operator in self.operators)
+        if any(operator.is_complex for operator in self.operators):
+            self.is_complex = True
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        blocks = [block.shape for block in self._split(np.broadcast_to(0.0, shape))]
+        parts = [flat_penalty(g, block, pairs) for g, block in zip(self.operators, blocks, strict=True)]
+        flat = SeparableSum(parts, [math.prod(block) * (1 + pairs) for block in blocks])
+        flat._constant = self._constant
+        return flat
 
     def _operator(self, piece: int) -> ProxOperator:
         return self.operators[piece]
@@ -164,6 +188,33 @@ class AlongAxis(_Piecewise):
     def _operator(self, piece: int) -> ProxOperator:
         return self.operator
 
+    @property
+    def absolute(self) -> bool:  # type: ignore[override]
+        return self.operator.absolute
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        size = math.prod(shape)
+        if self.axis is None:
+            return flat_penalty(self.operator, (size,), pairs)
+        if (form := self.norm_form(shape)) is None or len(form.weights) * shape[self.axis] != size:
+            return None
+        axis = self.axis % len(shape)
+        blocks = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+        return AxisNorms(blocks, pairs, float(form.weights[0]))
+
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        if self.axis is None:
+            form = self.operator.norm_form((math.prod(shape),))
+            return form and NormForm(form.labels.reshape(shape), form.weights)
+        if not -len(shape) <= self.axis < len(shape):
+            raise ValueError(f"axis is {self.axis}, but x has shape {shape}")
+        if (form := self.operator.norm_form((shape[self.axis],))) is None:
+            return None
+        vectors, count = math.prod(shape) // shape[self.axis], len(form.weights)
+        others = np.delete(shape, self.axis)
+        labels = count * np.arange(vectors).reshape(*others, 1) + form.labels
+        return NormForm(np.moveaxis(labels, -1, self.axis), np.tile(form.weights, vectors))
+
     def _split(self, x: Array) -> list[Array]:
         if self.axis is None:
             return [x.ravel()]
@@ -216,40 +267,55 @@ class Orthogonal(ProxOperator):
     def __init__(self, operator: ProxOperator, Q: Any) -> None:
         self.operator, self.Q = as_operator(operator, "operator"), as_linear_map(Q, "Q")
         self.convex = operator.convex
-        probe = np.random.default_rng(0).standard_normal(self.Q.shape[0])
-        image = self.Q.apply(self.Q.adjoint(probe))
-        self._gain = float(probe @ image / (probe @ probe))
+        if self.Q.is_complex or operator.is_complex:
+            self.is_complex = True
+        probe = np.random.default_rng(0).standard_normal(
+            self.Q.output_shape if self.Q.shaped else self.Q.shape[0]
+        )
+        image = forward(self.Q, self.Q.adjoint(probe))
+        self._gain = real_inner(image, probe) / real_inner(probe, probe)
         if not np.linalg.norm(image - self._gain * probe) < 1e-10 * np.linalg.norm(image):
             raise ValueError("Q must have orthogonal rows of one length, so that Q Q' is a multiple of I")
 
-    def _apply(self, x: Array) -> Array:
-        if np.shape(x)[:1] != self.Q.shape[1:]:
-            raise ValueError(f"Q has shape {self.Q.shape}, but x has shape {np.shape(x)}")
-        return self.Q.apply(as_float64(x))
+    def _map(self, x: Array) -> LinearMap:
+        shape = np.shape(x)
+        if not self.Q.shaped and shape[:1] == self.Q.shape[1:]:
+            return self.Q
+        if math.prod(shape) != self.Q.shape[1]:
+            raise ValueError(f"Q has shape {self.Q.shape}, but x has shape {shape}")
+        return self.Q.on(shape)
 
-    def _back(self, y: Array) -> Array:
-        return self.Q.adjoint(y) / self._gain
+    def _apply(self, x: Array) -> Array:
+        return forward(self._map(x), as_numbers(x))
+
+    def _back(self, y: Array, x: Array) -> Array:
+        return backward(self._map(x), y) / self._gain
 
     def _unseen(self, x: Array) -> Array | float:
         """The part of ``x`` in the null space of ``Q``; the second pass removes the rounding of the first."""
         if self.Q.shape[0] == self.Q.shape[1]:
             return 0.0
-        x = x - self._back(self._apply(x))
-        return x - self._back(self._apply(x))
+        x = x - self._back(self._apply(x), x)
+        return x - self._back(self._apply(x), x)
+
+    def _rounding(self, x: Array, share: float) -> float:
+        single = np.asarray(x).dtype == np.float32
+        return (FEASIBLE if single else share) * math.sqrt(self._gain) * float(np.linalg.norm(x))
 
     def _image(self, x: Array) -> Array:
         """``Q x`` with the zeros that rounding hides, on which a count or a sign constraint depends."""
-        x, y = as_input(x), self._apply(x)
-        rounding = FEASIBLE if x.dtype == np.float32 else 1e-14
-        return np.where(np.abs(y) <= rounding * math.sqrt(self._gain) * np.linalg.norm(x), 0.0, y)
+        y = self._apply(x)
+        return np.where(np.abs(y) <= self._rounding(x, 1e-14), 0.0, y)
 
     def __call__(self, x: Array) -> float:
-        return self.operator(self._image(x))
+        # Q is orthogonal only as nearly as the constructor checks.
+        return value_near(self.operator, self._image(x), self._rounding(x, 2e-10))
 
     def prox(self, x: Array, step: float) -> Array:
-        x = as_input(x)
-        u = self.operator.prox(self._apply(x), as_number(step, "step") * self._gain)
-        return like_input(self._unseen(x) + self._back(u), x)
+        x = np.asarray(x)
+        u = self._back(self.operator.prox(self._apply(x), as_number(step, "step") * self._gain), x)
+        out = self._unseen(x) + u
+        return out if np.iscomplexobj(out) else like_input(out, x)
 
     def _in_range(self, z: Array) -> bool:
         return bool(np.linalg.norm(self._unseen(z)) <= DUAL_SLACK * np.linalg.norm(z))
@@ -262,9 +328,11 @@ class Orthogonal(ProxOperator):
         return self.operator.dual_scale(self._image(z) / self._gain) if self._in_range(z) else 0.0
 
     def jacobian(self, x: Array, step: float) -> Jacobian | None:
-        inner = self.operator.jacobian(self._apply(x), step * self._gain)
-        return None if inner is None else lambda d: self._unseen(d) + self._back(inner(self._apply(d)))
+        slope = self.operator.jacobian(self._apply(x), step * self._gain)
+        return None if slope is None else lambda d: self._unseen(d) + self._back(slope(self._apply(d)), d)
 
     def conic_form(self, shape: Shape) -> ConicForm | None:
+        if self.Q.shaped or self.is_complex or shape[0] != self.Q.shape[1]:
+            return None
         matrix, form = self.Q.matrix(), self.operator.conic_form((self.Q.shape[0], *shape[1:]))
         return None if matrix is None or form is None else form.after(in_each_column(matrix, shape))

@@ -11,6 +11,7 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._shared import Jacobian, as_float64
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.operators import elementwise
@@ -37,6 +38,7 @@ class Elementwise(Compiled):
         return self._times(factors, shape)
 
 
+@takes_complex
 class _Convex(Elementwise):
     convex = True
 
@@ -95,6 +97,8 @@ class NonnegativeL1(_Convex):
 class SquaredL2(_Convex):
     """``g(x) = sum_i w_i x_i^2 / 2``, the ridge penalty. ``weights`` is as for ``L1``."""
 
+    absolute = True
+
     def _build(self) -> Kernel:
         return elementwise.Elementwise("square")
 
@@ -114,6 +118,8 @@ class Huber(_Convex):
     ``h(u) = u^2 / 2`` up to ``u = delta``, and ``delta (u - delta / 2)`` beyond.
     ``weights`` is as for ``L1``.
     """
+
+    absolute = True
 
     def __init__(self, delta: float = 1.0, *, weights: Any = None) -> None:
         self.delta = as_number(delta, "delta", positive=True)

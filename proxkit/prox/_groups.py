@@ -9,9 +9,11 @@ from proxkit.core._conic import ConicForm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
     BlockForm,
+    NormForm,
 )
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._forms import row_labels
 from proxkit.prox._l1 import L1
 from proxkit.prox._shared import (
@@ -39,6 +41,7 @@ def _divide(top: Array, bottom: Array) -> Array:
 
 
 class _Grouped(ProxOperator):
+    absolute = True
     sparsifying = True
 
     def __init__(self, labels: Any) -> None:
@@ -98,6 +101,7 @@ class _WeightedGroups(_Grouped):
         return other
 
 
+@takes_complex
 class _GroupNorm(_WeightedGroups, Sublinear):
     """The sum of the groups' weighted Euclidean norms."""
 
@@ -128,6 +132,7 @@ class _GroupNorm(_WeightedGroups, Sublinear):
         return apply
 
 
+@takes_complex
 class GroupL2(_GroupNorm):
     """``g(x) = sum_g w_g |x_g|_2``, the group lasso. The prox takes O(n).
 
@@ -145,6 +150,10 @@ class GroupL2(_GroupNorm):
 
     def block_form(self, shape: Shape) -> BlockForm | None:
         return self._blocks(shape, 0.0)
+
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        self.groups(shape)
+        return NormForm(row_labels(self._index, shape), self.weights)
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         norms = self._norms(z)
@@ -165,6 +174,7 @@ class GroupL2(_GroupNorm):
         return other
 
 
+@takes_complex
 class SparseGroup(_GroupNorm):
     """``g(x) = l1 |x|_1 + sum_g w_g |x_g|_2``, the sparse group lasso. The prox takes O(n).
 
@@ -198,6 +208,7 @@ class SparseGroup(_GroupNorm):
         return groups + ConicForm.interval(shape, -self.l1, self.l1)
 
 
+@takes_complex
 class GroupL0(_WeightedGroups):
     """``g(x) = sum_g w_g [x_g != 0]``. Not convex. The parameters are those of ``GroupL2``."""
 
@@ -210,6 +221,7 @@ class GroupL0(_WeightedGroups):
         return self._scaled(x, kept.astype(float))
 
 
+@takes_complex
 class ExclusiveLasso(_Grouped):
     """``g(x) = sum_g |x_g|_1^2 / 2``, under which the entries of a group compete. The prox takes O(n).
 
@@ -247,6 +259,7 @@ class ExclusiveLasso(_Grouped):
         return None
 
 
+@takes_complex
 class GroupBall(_Grouped):
     """The set ``sum_g |x_g|_2 <= radius``. The prox takes O(n). ``labels`` is as for ``GroupL2``."""
 

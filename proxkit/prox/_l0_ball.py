@@ -45,6 +45,7 @@ class L0Ball(_L0Family):
         A row that is held at zero, or one such row for each column.
     """
 
+    absolute = True
     _affine = False
 
 

@@ -10,15 +10,18 @@ from proxkit.core._conic import ConicForm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
     L1Form,
+    NormForm,
 )
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._compiled import Compiled, as_zero
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._forms import column_sums
 from proxkit_cy.kernel import Kernel
 from proxkit_cy.operators import l1
 
 
+@takes_complex
 class _L1Family(Compiled):
     convex = True
     sparsifying = True
@@ -62,6 +65,7 @@ class _L1Family(Compiled):
         return form + column_sums(shape, 1.0) if self._affine else form
 
 
+@takes_complex
 class L1(_L1Family):
     """``g(x) = sum_i w_i |x_i| + ridge |x|^2 / 2``. The prox is soft thresholding, in O(n).
 
@@ -75,8 +79,19 @@ class L1(_L1Family):
         A row that is held at zero, or one such row for each column.
     """
 
+    absolute = True
     separable = True
     _affine = False
+
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        if self.ridge or self.zero is not None:
+            return None
+        return NormForm(np.arange(math.prod(shape)).reshape(shape), self._bounds(shape).ravel())
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        if pairs or self.zero is not None:
+            return None
+        return L1(weights=self._bounds(shape).ravel(), ridge=self.ridge)
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         bounds = self._bounds(z.shape)

@@ -16,6 +16,7 @@ from proxkit_cy.operators import elementwise
 
 
 class _Thresholding(Elementwise):
+    absolute = True
     sparsifying = True
 
 

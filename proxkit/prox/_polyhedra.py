@@ -9,6 +9,7 @@ from proxkit.core._conic import ConicForm, in_each_column
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_array, as_number
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._forms import box
 from proxkit.prox._shared import (
     DUAL_SLACK,
@@ -18,14 +19,18 @@ from proxkit.prox._shared import (
     as_float64,
     as_input,
     columns,
+    flattened,
     indicator,
     like_input,
     rows_of,
 )
 
 
+@takes_complex
 class Box(ProxOperator):
     """The set ``lower <= x <= upper``. ``Box(0)`` is the nonnegative orthant.
+
+    ``Box(-r, r)`` also takes a complex ``x``, and bounds the modulus of each entry.
 
     Parameters
     ----------
@@ -44,6 +49,16 @@ class Box(ProxOperator):
         self._has_zero = bool((low <= 0).all() and (high >= 0).all())
         self.symmetric = self._has_zero and low.ndim == high.ndim == 0
         self.sparsifying = self._has_zero and bool((low == 0).any() or (high == 0).any())
+
+    @property
+    def absolute(self) -> bool:  # type: ignore[override]
+        low, high = self._bounds(max(self.lower.shape, self.upper.shape, key=len))
+        return bool((low == -high).all())
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        if pairs:
+            return None if self.lower.any() or self.upper.any() else Box(0.0, 0.0)
+        return Box(flattened(self.lower, shape, False, "lower"), flattened(self.upper, shape, False, "upper"))
 
     def _bounds(self, shape: Shape) -> tuple[Array, Array]:
         return aligned(self.lower, shape, "lower"), aligned(self.upper, shape, "upper")

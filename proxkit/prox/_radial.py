@@ -6,9 +6,12 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._conic import ConicForm
+from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import NormForm
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number
 from proxkit.prox._compiled import Compiled
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._forms import column_labels
 from proxkit.prox._shared import Jacobian, as_float64
 from proxkit_cy.kernel import Kernel
@@ -23,13 +26,21 @@ def _ball_jacobian(x: Array, radius: float) -> Jacobian:
     return lambda direction: factor * (direction - normal * (normal * direction).sum(axis=0))
 
 
+@takes_complex
 class L2(Compiled):
     """``g(x) = |x|_2``; for a matrix, summed over the columns."""
 
+    absolute = True
     convex = symmetric = True
 
     def _build(self) -> Kernel:
         return radial.L2()
+
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        return NormForm(column_labels(shape), np.ones(math.prod(shape[1:])))
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return self if len(shape) == 1 else None
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         return L2Ball().prox(z, step)
@@ -46,9 +57,11 @@ class L2(Compiled):
         return ConicForm.norms(shape, column_labels(shape), 1.0)
 
 
+@takes_complex
 class L2Ball(Compiled):
     """The set ``|x|_2 <= radius``; for a matrix, in each column."""
 
+    absolute = True
     convex = symmetric = True
 
     def __init__(self, radius: float = 1.0) -> None:
@@ -56,6 +69,9 @@ class L2Ball(Compiled):
 
     def _build(self) -> Kernel:
         return radial.L2Ball(self.radius)
+
+    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
+        return self if len(shape) == 1 else None
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         return _ball_jacobian(as_float64(x), self.radius)

@@ -11,10 +11,12 @@ from proxkit.core._numeric import as_rows, row_norms
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
     BlockForm,
+    NormForm,
     RowForm,
 )
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._forms import peaks, row_labels
 from proxkit.prox._shared import as_input, like_input
 from proxkit_cy.operators import row_norms as kernels
@@ -24,7 +26,9 @@ from proxkit_cy.operators.group_norm import GroupNorm
 _SLACK = 1e-13
 
 
+@takes_complex
 class _RowNorms(ProxOperator):
+    absolute = True
     convex = True
     sparsifying = True
     _peak: bool
@@ -76,6 +80,7 @@ class _RowNorms(ProxOperator):
         return other
 
 
+@takes_complex
 class RowL2(_RowNorms):
     """``g(x) = sum_i w_i |x_i|_2`` over the rows of ``x``. The prox shortens each row, in O(n).
 
@@ -92,6 +97,9 @@ class RowL2(_RowNorms):
     def block_form(self, shape: Shape) -> BlockForm | None:
         weights = np.broadcast_to(self._row_weights(shape[0]), shape[::-1]).T
         return BlockForm(GroupNorm(), weights, np.arange(shape[0]))
+
+    def norm_form(self, shape: Shape) -> NormForm | None:
+        return NormForm(row_labels(np.arange(shape[0]), shape), self._row_weights(shape[0]))
 
     def jacobian(self, x: Array, step: float) -> Callable[[Array], Array]:
         rows, weights, _ = self._arguments(x)
@@ -112,6 +120,7 @@ class RowL2(_RowNorms):
         return ConicForm.norms(shape, row_labels(np.arange(shape[0]), shape), self._row_weights(shape[0]))
 
 
+@takes_complex
 class RowLinf(_RowNorms):
     """``g(x) = sum_i w_i max_j |x_ij|`` over the rows of ``x``. The prox clips each row at a level.
 

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from proxkit.core._pairs import to_reals
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 
@@ -16,6 +17,8 @@ Jacobian: TypeAlias = Callable[[Array], Array]
 FEASIBLE = 1e-7
 #: What rounding may add to a dual point that was scaled onto the boundary.
 DUAL_SLACK = 1e-12
+#: A prox with this step only projects onto the domain.
+NO_STEP = 1e-30
 
 
 def as_input(x: Any) -> Array:
@@ -24,6 +27,19 @@ def as_input(x: Any) -> Array:
     if x.dtype.kind not in "fiub":
         raise ValueError(f"x must hold real numbers, but its dtype is {x.dtype}")
     return x
+
+
+def as_numbers(x: Any) -> Array:
+    """``as_float64``, or complex128 for complex input."""
+    return np.asarray(x, complex) if np.iscomplexobj(x) else as_float64(x)
+
+
+def value_near(operator: ProxOperator, y: Array, rounding: float) -> float:
+    """``operator(y)`` for a computed ``y``, which up to ``rounding`` may have carried out of the domain."""
+    value = operator(y)
+    if value == math.inf and np.linalg.norm((near := operator.prox(y, NO_STEP)) - y) <= rounding:
+        return operator(near)
+    return value
 
 
 def like_input(out: Array, x: Array) -> Array:
@@ -50,6 +66,13 @@ def aligned(parameter: Array, shape: Shape, name: str) -> Array:
     if parameter.shape != shape[: parameter.ndim]:
         raise ValueError(f"{name} has shape {parameter.shape}, but x has shape {shape}")
     return parameter.reshape(parameter.shape + (1,) * (len(shape) - parameter.ndim))
+
+
+def flattened(parameter: Array, shape: Shape, pairs: bool, name: str) -> Array:
+    """Such a parameter for the flat vector of an ``x`` of ``shape``; with ``pairs``, as complex numbers."""
+    if parameter.ndim == 0 and not (pairs and parameter):
+        return parameter.real
+    return to_reals(np.broadcast_to(aligned(parameter, shape, name), shape), pairs)
 
 
 def rows_of(parameter: Array, keep: Array) -> Array:

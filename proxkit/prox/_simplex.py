@@ -8,6 +8,7 @@ from proxkit.core._conic import ConicForm
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
 from proxkit.prox._compiled import Compiled
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._forms import box, column_labels, column_sums, l1_ball, peaks
 from proxkit.prox._shared import Jacobian, as_float64, as_input
 from proxkit_cy.kernel import Kernel
@@ -87,9 +88,11 @@ class SparseSimplex(Compiled):
         return simplex.SparseSimplex(self.k, self.total)
 
 
+@takes_complex
 class L1Ball(Compiled):
     """The set ``sum_i |x_i| <= radius``; for a matrix, in each column. The prox takes O(n)."""
 
+    absolute = True
     convex = symmetric = sparsifying = True
 
     def __init__(self, radius: float = 1.0) -> None:
@@ -105,9 +108,11 @@ class L1Ball(Compiled):
         return l1_ball(shape, self.radius)
 
 
+@takes_complex
 class LInf(Compiled):
     """``g(x) = max_i |x_i|``; for a matrix, summed over the columns. The prox takes O(n)."""
 
+    absolute = True
     convex = symmetric = True
 
     def _build(self) -> Kernel:

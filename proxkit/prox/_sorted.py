@@ -8,6 +8,7 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._chain import Isotonic
+from proxkit.prox._complex import takes_complex
 from proxkit.prox._l1 import L1
 from proxkit.prox._shared import (
     DUAL_SLACK,
@@ -41,6 +42,7 @@ def _pool_jacobian(table: Array, shifts: Array) -> Jacobian:
     return lambda direction: _unsort(means(np.take_along_axis(direction, order, axis=0)), order)
 
 
+@takes_complex
 class SLOPE(Sublinear):
     """``g(x) = sum_i w_i |x|_(i)``, where ``|x|_(1) >= |x|_(2) >= ...``: the sorted l1 norm.
 
@@ -52,6 +54,7 @@ class SLOPE(Sublinear):
         ``w``, one for each row: nonnegative and nonincreasing.
     """
 
+    absolute = True
     sparsifying = True
 
     def __init__(self, weights: Any) -> None:

@@ -1,4 +1,4 @@
-"""Functions of a matrix's singular values or eigenvalues. Each prox is one LAPACK factorization."""
+"""Functions of a matrix's singular values or eigenvalues. The matrix may be complex."""
 
 import math
 
@@ -9,12 +9,13 @@ from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
 from proxkit.prox._l0_ball import L0Ball
 from proxkit.prox._l1 import L1
+from proxkit.prox._low_rank import SMALL, eigen_jacobian, gram, mapped_by_gram, singular_jacobian
 from proxkit.prox._shared import (
     DUAL_SLACK,
     FEASIBLE,
+    Jacobian,
     Sublinear,
-    as_float64,
-    as_input,
+    as_numbers,
     as_operator,
     indicator,
     like_input,
@@ -23,7 +24,7 @@ from proxkit.prox._simplex import L1Ball, LInf
 
 
 def _matrix(x: Array, *, square: bool = False) -> Array:
-    x = as_float64(x)
+    x = as_numbers(x)
     if x.ndim != 2 or (square and x.shape[0] != x.shape[1]):
         raise ValueError(f"x must be a {'square ' * square}matrix, but its shape is {x.shape}")
     return x
@@ -31,7 +32,7 @@ def _matrix(x: Array, *, square: bool = False) -> Array:
 
 def _singular_values(x: Array) -> Array:
     """The singular values, with those that rounding explains set to zero, so that a rank can be read."""
-    x = as_input(x)
+    x = np.asarray(x)
     matrix = _matrix(x)
     if not np.isfinite(matrix).all():
         return np.full(min(x.shape), math.nan)
@@ -42,6 +43,8 @@ def _singular_values(x: Array) -> Array:
 
 class SingularValues(ProxOperator):
     """``g(X) = h(singular values of X)``. The prox takes one SVD.
+
+    For a large matrix that is a partial one where possible: only the vectors that the prox keeps are found.
 
     Parameters
     ----------
@@ -57,14 +60,34 @@ class SingularValues(ProxOperator):
         return self.operator(_singular_values(x))
 
     def prox(self, x: Array, step: float) -> Array:
-        x = as_input(x)
+        x = np.asarray(x)
         matrix = _matrix(x)
         if not np.isfinite(matrix).all():
             return like_input(np.full(x.shape, math.nan), x)
-        left, values, right = np.linalg.svd(matrix, full_matrices=False)
+        wide = len(matrix) < matrix.shape[1]
+        out = self._tall_prox(matrix.T if wide else matrix, as_number(step, "step"))
+        return like_input(np.ascontiguousarray(out.T) if wide else out, x)
+
+    def _tall_prox(self, tall: Array, step: float) -> Array:
+        if tall.shape[1] >= SMALL:
+            form = self.operator.l1_form(tall.shape[1:])
+            threshold = 0.0 if form is None or form.affine is not None else step * float(form.weights.min())
+            out = mapped_by_gram(tall, lambda values: self.operator.prox(values, step), threshold)
+            if out is not None:
+                return out
+        left, values, right = np.linalg.svd(tall, full_matrices=False)
         values = self.operator.prox(values, step)
         kept = values != 0
-        return like_input((left[:, kept] * values[kept]) @ right[kept], x)
+        return (left[:, kept] * values[kept]) @ right[kept]
+
+    def jacobian(self, x: Array, step: float) -> Jacobian | None:
+        matrix = _matrix(x)
+        wide = len(matrix) < matrix.shape[1]
+        left, values, right = np.linalg.svd(matrix.T if wide else matrix, full_matrices=False)
+        if (inner := self.operator.jacobian(values, step)) is None:
+            return None
+        product = singular_jacobian(left, values, right, self.operator.prox(values, step), inner)
+        return (lambda direction: product(direction.T).T) if wide else product
 
     def conjugate(self, z: Array) -> float | None:
         return self.operator.conjugate(_singular_values(z))
@@ -87,6 +110,18 @@ class Nuclear(_Named):
 
     def __init__(self) -> None:
         super().__init__(L1())
+
+    def conjugate(self, z: Array) -> float:
+        return indicator(self.dual_scale(z) >= 1 - DUAL_SLACK)
+
+    def dual_scale(self, z: Array) -> float:
+        matrix = _matrix(z)
+        if not 1e-100 < np.abs(matrix).max(initial=0.0) < 1e100:
+            return super().dual_scale(z)
+        largest = math.sqrt(
+            np.linalg.eigvalsh(gram(matrix.T if len(matrix) < matrix.shape[1] else matrix))[-1]
+        )
+        return 1.0 if largest <= 1 + DUAL_SLACK / 10 else 1 / largest
 
 
 class Spectral(_Named):
@@ -113,25 +148,35 @@ class RankBall(_Named):
 
 
 class PSDCone(Sublinear):
-    """The set of symmetric positive semidefinite matrices. The prox takes one eigendecomposition."""
+    """The set of symmetric (or Hermitian) positive semidefinite matrices. The prox takes an ``eigh``."""
 
     def __call__(self, x: Array) -> float:
         x = _matrix(x, square=True)
         allowed = FEASIBLE * np.linalg.norm(x)
-        symmetric = math.isfinite(allowed) and np.linalg.norm(x - x.T) <= 2 * allowed
-        return indicator(symmetric and np.linalg.eigvalsh(x + x.T).min(initial=0.0) >= -2 * allowed)
+        symmetric = math.isfinite(allowed) and np.linalg.norm(x - x.conj().T) <= 2 * allowed
+        return indicator(symmetric and np.linalg.eigvalsh(x + x.conj().T).min(initial=0.0) >= -2 * allowed)
 
     def prox(self, x: Array, step: float) -> Array:
-        x = as_input(x)
+        x = np.asarray(x)
         as_number(step, "step")
         matrix = _matrix(x, square=True)
         if not np.isfinite(matrix).all():
             return like_input(np.full(x.shape, math.nan), x)
-        values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.T))
+        values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.conj().T))
         factor = vectors[:, values > 0] * np.sqrt(values[values > 0])
-        return like_input(factor @ factor.T, x)
+        return like_input(factor @ factor.conj().T, x)
+
+    def jacobian(self, x: Array, step: float) -> Jacobian:
+        matrix = _matrix(x, square=True)
+        values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.conj().T))
+        return eigen_jacobian(values, vectors, np.maximum(values, 0.0), (values > 0).astype(float))
+
+    def prox_conjugate(self, z: Array, step: float) -> Array:
+        return z - self.prox(z, step)
 
     def dual_scale(self, z: Array) -> float:
         z = _matrix(z, square=True)
         allowed = DUAL_SLACK * np.linalg.norm(z)
-        return float(math.isfinite(allowed) and np.linalg.eigvalsh(z + z.T).max(initial=0.0) <= allowed)
+        return float(
+            math.isfinite(allowed) and np.linalg.eigvalsh(z + z.conj().T).max(initial=0.0) <= allowed
+        )

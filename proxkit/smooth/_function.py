@@ -54,7 +54,10 @@ class Function(SmoothTerm):
 
     def gradient(self, x: Array) -> Array:
         # A copy, because the callable may fill one buffer again and again.
-        gradient = np.array(self._gradient(x), np.float64)
+        gradient = np.array(self._gradient(x))
+        if gradient.dtype.kind == "c" and not np.iscomplexobj(x):
+            raise ValueError("gradient returned complex values for a real x: pass dtype=complex to Problem")
+        gradient = gradient.astype(complex if gradient.dtype.kind == "c" else float, copy=False)
         if gradient.shape != x.shape:
             raise ValueError(f"gradient returned shape {gradient.shape} for x of shape {x.shape}")
         return gradient

@@ -8,45 +8,78 @@ import numpy as np
 from scipy import linalg, sparse
 
 from proxkit.core._factor import safe_inverse
-from proxkit.core._linear import LinearMap, MatrixMap
-from proxkit.core._numeric import dense, inner
+from proxkit.core._linear import LinearMap, MatrixMap, as_linear_map
+from proxkit.core._numeric import by_row, dense, inner
+from proxkit.core._pairs import real_inner, to_reals
 from proxkit.core._smooth import Composed, SmoothTerm
 from proxkit.core._structure import (
     DistanceForm,
 )
-from proxkit.core._types import Array, Matrix
-from proxkit.core._validation import as_array
-from proxkit.smooth._loss import design_and_targets, row_weights
+from proxkit.core._types import Array, Matrix, Shape
+from proxkit.core._validation import as_data, as_numbers, as_weights
 
 # The largest dense Gram matrix that is worth an eigendecomposition.
 _LARGEST_GRAM = 4000
 
 
+def _observed(data: Any, weights: Any, name: str) -> tuple[Array, Array | None]:
+    """The data with zeros where it is missing, and a weight for each row or each entry."""
+    masked = (
+        np.ma.getmaskarray(data) if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data) else None
+    )
+    data = as_numbers(data if masked is None else data.filled(0), name)
+    if data.ndim == 0 or data.size == 0:
+        raise ValueError(f"{name} is empty or has no dimensions: its shape is {data.shape}")
+    if weights is not None:
+        weights = as_weights(weights, "weights")
+        if weights.shape not in ((), data.shape[:1], data.shape):
+            wanted = f"({len(data)},)" + f" or {data.shape}" * (data.ndim > 1)
+            raise ValueError(f"weights must have shape {wanted}, got {weights.shape}")
+        weights = weights if weights.ndim else np.broadcast_to(weights, len(data))
+        if not weights.all() and not np.isfinite(data).all():
+            data = np.where(weights.reshape(weights.shape + (1,) * (data.ndim - weights.ndim)), data, 0)
+    if masked is not None:
+        weights = ~masked * (
+            1.0 if weights is None else by_row(weights, data) if weights.ndim == 1 else weights
+        )
+    return as_data(data, name), weights
+
+
 class SquaredDistance(SmoothTerm):
-    """``f(x) = sum_i w_i |x_i - a_i|^2 / 2`` over the rows of ``x``.
+    """``f(x) = sum_i w_i |x_i - a_i|^2 / 2``, over the rows or the entries of ``x``.
 
     Parameters
     ----------
     a : array
-        The centre, a vector or a matrix.
-    weights : float or array of shape (len(a),), optional
-        ``w``, nonnegative; one by default.
+        The centre, real or complex and of any shape. An entry is missing if its weight is zero, and may then
+        be NaN, or if ``a`` is a masked array and masks it.
+    weights : float or array, optional
+        ``w``, nonnegative: a number, one for each row, or one for each entry. One by default.
+
+    Examples
+    --------
+    Matrix completion:
+
+    >>> import numpy as np, proxkit as pk
+    >>> M = np.array([[1.0, 2.0, 2.0], [2.0, 4.0, 4.0], [np.nan, 4.0, 4.0]])
+    >>> fit = pk.smooth.SquaredDistance(M, weights=~np.isnan(M))
+    >>> float(pk.solve(pk.Problem(fit, pk.prox.Nuclear(), lam=0.01)).x[2, 0].round(1))
+    2.0
     """
 
     quadratic = True
     lower_bound = strong_convexity = 0.0
 
     def __init__(self, a: Any, *, weights: Any = None) -> None:
-        self.a = as_array(a, "a", ndim=(1, 2))
-        if self.a.size == 0:
-            raise ValueError(f"a is empty: its shape is {self.a.shape}")
+        self.weights: Array | None
+        self.a, self.weights = _observed(a, weights, "a")
         self.shape = self.a.shape
-        self.weights: Array | None = None
         self._column: Any = 1.0
-        if weights is not None:
-            self.weights = row_weights(weights, len(self.a))
-            self._column = self.weights if self.a.ndim == 1 else self.weights[:, None]
+        if self.weights is not None:
+            self._column = by_row(self.weights, self.a) if self.weights.ndim == 1 else self.weights
         self.strong_convexity = 1.0 if self.weights is None else float(self.weights.min())
+        if self.a.dtype.kind == "c":
+            self.is_complex = True
 
     def __call__(self, x: Array) -> float:
         return SquaredDistance.value_and_gradient(self, x)[0]
@@ -57,17 +90,20 @@ class SquaredDistance(SmoothTerm):
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         residual = x - self.a
         gradient = residual if self.weights is None else self._column * residual
-        return 0.5 * inner(residual, gradient), gradient
+        return 0.5 * real_inner(residual, gradient), gradient
 
     @property
     def lipschitz(self) -> float:
         return 1.0 if self.weights is None else float(self.weights.max())
 
-    def hessian(self, x: Array) -> Matrix:
-        return sparse.diags_array(self.hessian_diagonal(x), format="csr")
+    def hessian(self, x: Array) -> Matrix | None:
+        diagonal = self.hessian_diagonal(x)
+        return None if diagonal is None else sparse.diags_array(diagonal, format="csr")
 
-    def hessian_diagonal(self, x: Array) -> Array:
-        return np.ones(len(self.a)) if self.weights is None else self.weights
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        if self.weights is None:
+            return np.ones(len(self.a))
+        return self.weights if self.weights.ndim == 1 else None
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
         return lambda direction: self._column * direction
@@ -78,13 +114,22 @@ class SquaredDistance(SmoothTerm):
     def conjugate_gap(self, x: Array, v: Array) -> float | None:
         residual = self.gradient(x) - v
         if self.weights is None:
-            return 0.5 * inner(residual, residual)
+            return 0.5 * real_inner(residual, residual)
         if residual[self.weights == 0].any():
             return None
-        return 0.5 * inner(residual, residual / np.where(self._column > 0, self._column, 1.0))
+        return 0.5 * real_inner(residual, residual / np.where(self._column > 0, self._column, 1.0))
 
     def distance_form(self) -> DistanceForm | None:
-        return DistanceForm(self.a, np.ones(len(self.a)) if self.weights is None else self.weights)
+        weights = self.hessian_diagonal(self.a)
+        return None if weights is None else DistanceForm(self.a, weights)
+
+    def flat_form(self, shape: Shape, pairs: bool) -> SmoothTerm | None:
+        weights = (
+            None
+            if self.weights is None
+            else np.repeat(self.weights, self.a.size // self.weights.size * (1 + pairs))
+        )
+        return SquaredDistance(to_reals(self.a, pairs), weights=weights)
 
     def compose(self, operator: Any) -> SmoothTerm:
         term = LeastSquares.__new__(LeastSquares)
@@ -98,19 +143,28 @@ class LeastSquares(Composed):
     Parameters
     ----------
     A : array, sparse matrix, LinearOperator or LinearMap of shape (m, n)
-        The design.
-    b : array of shape (m,) or (m, d)
-        The target. With ``d`` targets, ``x`` has shape ``(n, d)``.
-    weights : float or array of shape (m,), optional
-        ``w``, nonnegative; one by default.
+        The design, real or complex. It may be a map between arrays of any shape.
+    b : array of shape (m,) or (m, d), or of the shape of ``A x``
+        The target. With ``d`` targets, ``x`` has shape ``(n, d)``. Entries may be missing, as for
+        ``SquaredDistance``.
+    weights : float or array, optional
+        ``w``, nonnegative: a number, one for each row, or one for each entry. One by default.
     """
 
     _outer: SquaredDistance
     _twin: "LeastSquares | None" = None
 
     def __init__(self, A: Any, b: Any, *, weights: Any = None) -> None:
-        design, b = design_and_targets(A, b, "b")
+        design, (b, weights) = as_linear_map(A, "A"), _observed(b, weights, "b")
+        design = design.onto(b.shape)
+        design.input_for(b.shape, "b")
         super().__init__(SquaredDistance(b, weights=weights), design)
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether ``x`` is real and its columns share one Hessian. Other terms are flattened to be solved."""
+        weights = self._outer.weights
+        return not (self.is_complex or self._operator.shaped) and (weights is None or weights.ndim == 1)
 
     def _retarget(self, b: Array) -> "LeastSquares":
         """The term for another ``b``. It shares this one's decomposition."""
@@ -121,14 +175,14 @@ class LeastSquares(Composed):
     @cached_property
     def _scaled(self) -> Matrix | None:
         """``A`` with each row multiplied by the root of its weight, if ``A`` is explicit."""
-        matrix, weights = self._operator.matrix(), self._outer.weights
+        matrix, weights = self._operator.matrix() if self._is_plain else None, self._outer.weights
         if matrix is None or weights is None:
             return matrix
         return sparse.diags_array(np.sqrt(weights)) @ matrix
 
     @cached_property
     def _hessian(self) -> Matrix | None:
-        if self._outer.weights is None and isinstance(self._operator, MatrixMap):
+        if self._is_plain and self._outer.weights is None and isinstance(self._operator, MatrixMap):
             return self._operator.gram
         return None if self._scaled is None else self._scaled.T @ self._scaled
 

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from proxkit.core._linear import as_linear_map, to_dense
+from proxkit.core._flat import as_real_map
+from proxkit.core._linear import to_dense
 from proxkit.core._numeric import inner, norm
 from proxkit.core._smooth import SmoothTerm
 from proxkit.core._types import Array, Matrix
@@ -35,7 +36,7 @@ class Quadratic(SmoothTerm):
     strong_convexity, lower_bound = 0.0, -np.inf
 
     def __init__(self, Q: Any, q: Any = None, *, constant: float = 0.0, convex: bool | None = None) -> None:
-        self.Q = as_linear_map(Q, "Q")
+        self.Q = as_real_map(Q, "Q")
         n = self.Q.shape[0]
         if self.Q.shape[1] != n:
             raise ValueError(f"Q must be square, but its shape is {self.Q.shape}")

@@ -1,0 +1,111 @@
+"""Singular value decompositions that skip what a prox sets to zero, and the derivative of such a prox."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+
+from proxkit.core._types import Array
+from proxkit.prox._shared import Jacobian
+
+# Below this size a full SVD is as fast.
+SMALL = 24
+# A Gram matrix gives singular values down to this share of the largest to 12 digits of that one.
+_RELIABLE = 1e-4
+# From this size on, a few leading vectors are first sought by subspace iteration.
+_LARGE = 300
+
+
+def gram(tall: Array) -> Array:
+    """``tall' tall``."""
+    return tall.conj().T @ tall if tall.dtype.kind == "c" else tall.T @ tall
+
+
+def mapped_by_gram(tall: Array, change: Callable[[Array], Array], threshold: float) -> Array | None:
+    """``tall`` with ``change`` made to its singular values; None if the Gram matrix cannot resolve them.
+
+    ``change`` sets the values up to ``threshold`` to zero, so they and their vectors are not computed.
+    """
+    square, n = gram(tall), tall.shape[1]
+    if not 1e-250 < square.trace().real < 1e250:
+        return None
+    found = _leading_pairs(square, threshold**2) if threshold and n >= _LARGE else None
+    squares, vectors = found or linalg.eigh(square, driver="evd", check_finite=False)
+    values, vectors = np.sqrt(np.maximum(squares[::-1], 0.0)), vectors[:, ::-1]
+    changed = change(np.append(values, np.zeros(n - len(values))))[: len(values)]
+    kept = changed != 0
+    # A value that is lost in rounding may be anywhere below the floor, and must vanish wherever it is.
+    floor = _RELIABLE * values.max(initial=0.0)
+    if threshold < floor and (len(values) < n or values[-1] < floor):
+        doubtful = values < floor
+        if found or change(np.where(doubtful, floor, values))[doubtful].any():
+            return None
+    right = vectors[:, kept]
+    return (tall @ (right * (changed[kept] / values[kept]))) @ right.conj().T
+
+
+def _leading_pairs(square: Array, level: float) -> tuple[Array, Array] | None:
+    """All eigenpairs above ``level``, in increasing order, if they are few and stand clear of the others."""
+    n = len(square)
+    width = max(24, n // 20)
+    block = square @ np.random.default_rng(0).standard_normal((n, width))
+    last = np.inf
+    for _ in range(12):
+        basis = linalg.qr(square @ block, mode="economic", check_finite=False)[0]
+        image = square @ basis
+        values, turn = linalg.eigh(basis.conj().T @ image, check_finite=False)
+        above, block = values > level, image @ turn / max(values[-1], level)
+        vectors = basis @ turn[:, above]
+        misses = np.linalg.norm(image @ turn[:, above] - vectors * values[above], axis=0)
+        error = float(misses.max(initial=0.0))
+        if above.sum() > width - 4 or error > 0.05 * last:
+            return None
+        if error <= 1e-14 * values[-1]:
+            # No eigenvalue was missed if, with these taken out, level - square has a Cholesky factor.
+            rest = (vectors * values[above]) @ vectors.conj().T - square
+            rest[np.diag_indices(n)] += level
+            try:
+                linalg.cholesky(rest, overwrite_a=True, check_finite=False)
+            except np.linalg.LinAlgError:
+                return None
+            return values[above], vectors
+        last = error
+    return None
+
+
+def _quotients(top: Array, bottom: Array, limit: Callable[[], Array], scale: float) -> Array:
+    """``top / bottom``, and ``limit()`` where ``bottom`` all but vanishes."""
+    close = np.abs(bottom) <= 1e-9 * scale
+    ratios = top / np.where(close, 1.0, bottom)
+    return np.where(close, limit(), ratios) if close.any() else ratios
+
+
+def singular_jacobian(left: Array, values: Array, right: Array, changed: Array, inner: Jacobian) -> Jacobian:
+    """The derivative of a map of the singular values of a tall ``left @ diag(values) @ right``.
+
+    ``changed`` holds the new values, and ``inner`` is their derivative.
+    """
+    scale = float(values.max(initial=0.0))
+    slopes = np.array([inner(unit) for unit in np.eye(len(values))])
+    own = slopes.diagonal()[:, None]
+    symmetric = _quotients(changed[:, None] - changed, values[:, None] - values, lambda: own - slopes, scale)
+    skew = _quotients(changed[:, None] + changed, values[:, None] + values, lambda: own, scale)
+    outside = skew.diagonal().copy()
+
+    def product(direction: Array) -> Array:
+        turned = direction @ right.conj().T
+        core = left.conj().T @ turned
+        even = 0.5 * (core + core.conj().T)
+        middle = symmetric * even + np.diag(even.diagonal().real @ slopes) + skew * (core - even)
+        return (left @ (middle - core * outside) + turned * outside) @ right
+
+    return product
+
+
+def eigen_jacobian(values: Array, vectors: Array, changed: Array, slopes: Array) -> Jacobian:
+    """The same for a map of single eigenvalues, which ignores the skew part of its input."""
+    scale = float(np.abs(values).max(initial=0.0))
+    between = 0.5 * (slopes[:, None] + slopes)
+    factors = _quotients(changed[:, None] - changed, values[:, None] - values, lambda: between, scale)
+    back = vectors.conj().T
+    return lambda d: vectors @ (0.5 * factors * (back @ (d + d.conj().T) @ vectors)) @ back

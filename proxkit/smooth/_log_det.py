@@ -1,0 +1,100 @@
+"""The negative log-likelihood of a Gaussian's precision matrix."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from proxkit.core._numeric import inner, norm
+from proxkit.core._smooth import SmoothTerm
+from proxkit.core._types import Array
+from proxkit.core._validation import as_array
+
+
+def _symmetric(x: Array) -> Array:
+    return 0.5 * (x + x.T)
+
+
+def _cholesky(matrix: Array) -> Array | None:
+    """The lower factor, or None if the matrix is not positive definite."""
+    factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
+    return None if failed or not np.isfinite(factor.diagonal()).all() else factor
+
+
+def _inverse(factor: Array) -> Array:
+    lower = linalg.lapack.dpotri(factor, lower=True)[0]
+    return lower + np.tril(lower, -1).T
+
+
+class LogDet(SmoothTerm):
+    """``f(X) = <S, X> - log det X`` for symmetric ``X``; infinity unless it is positive definite.
+
+    With ``L1`` it gives the graphical lasso. Of a matrix that is not symmetric, ``f`` sees only the symmetric
+    part, so the answer is symmetric if the penalty treats ``X`` and its transpose alike.
+
+    Parameters
+    ----------
+    S : array of shape (n, n)
+        Symmetric; usually a sample covariance. It may be singular.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> S = np.array([[1.0, 0.6, 0.1], [0.6, 1.0, 0.1], [0.1, 0.1, 1.0]])
+    >>> off_diagonal = pk.prox.L1(weights=1 - np.eye(3))
+    >>> pk.solve(pk.Problem(pk.smooth.LogDet(S), off_diagonal, lam=0.2)).x[0] != 0
+    array([ True,  True, False])
+    """
+
+    def __init__(self, S: Any) -> None:
+        S = as_array(S, "S", ndim=(2,))
+        if S.shape[0] != S.shape[1] or S.size == 0:
+            raise ValueError(f"S must be a square matrix, but its shape is {S.shape}")
+        if norm(S - S.T) > 1e-6 * norm(S):
+            raise ValueError("S must be symmetric; pass (S + S.T) / 2")
+        self.S, self.shape = _symmetric(S), S.shape
+
+    def _value(self, x: Array, factor: Array | None) -> float:
+        return math.inf if factor is None else inner(self.S, x) - 2 * float(np.log(factor.diagonal()).sum())
+
+    def __call__(self, x: Array) -> float:
+        return self._value(x, _cholesky(_symmetric(x)))
+
+    def gradient(self, x: Array) -> Array:
+        return LogDet.value_and_gradient(self, x)[1]
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        factor = _cholesky(_symmetric(x))
+        gradient = np.full(x.shape, math.nan) if factor is None else self.S - _inverse(factor)
+        return self._value(x, factor), gradient
+
+    def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
+        if (factor := _cholesky(_symmetric(x))) is None:
+            return None
+        inverse = _inverse(factor)
+        return lambda direction: _symmetric(inverse @ direction @ inverse)
+
+    def prox(self, x: Array, step: float) -> Array:
+        even = _symmetric(x)
+        if not np.isfinite(even).all():
+            return np.full(x.shape, math.nan)
+        values, vectors = linalg.eigh(even - step * self.S, driver="evd", check_finite=False)
+        # The positive root of u^2 - value u - step, in the form that does not cancel.
+        larger = 0.5 * (np.abs(values) + np.hypot(values, 2 * math.sqrt(step)))
+        root = vectors * np.sqrt(np.divide(step, larger, out=larger.copy(), where=values < 0))
+        return root @ root.T + (x - even)
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        if norm(v - v.T) > 1e-12 * (norm(v) + norm(self.S)):
+            return None
+        primal, dual = _cholesky(_symmetric(x)), _cholesky(self.S - _symmetric(v))
+        if primal is None or dual is None:
+            return None
+        logs = np.log(primal.diagonal() * dual.diagonal())
+        return max(inner(self.S - v, _symmetric(x)) - len(x) - 2 * float(logs.sum()), 0.0)
+
+    def interior_point(self) -> Array:
+        variances = self.S.diagonal()
+        return np.diag(1 / np.where(variances > 0, variances, max(variances.max(), 0.0) or 1.0))
