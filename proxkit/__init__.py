@@ -21,7 +21,6 @@ from proxkit.core import (
     Solver,
     State,
 )
-from proxkit.prox._loss import Loss
 
 __version__ = "0.1.0"
 
@@ -54,7 +53,6 @@ __all__ = [
     "ConvergenceWarning",
     "InnerSolve",
     "LinearMap",
-    "Loss",
     "Problem",
     "ProxOperator",
     "Record",

@@ -97,7 +97,7 @@ def test_a_matrix_is_a_batch_of_columns(make):
         (lambda: L1(ridge=np.nan), "ridge"),
         (lambda: L1(zero=5).prox(np.ones(3), 1), "zero"),
         (lambda: L1().prox(np.ones(3), -1), "step"),
-        (lambda: L1().prox(np.ones(3) * 1j, 1), "real"),
+        (lambda: L1Affine().prox(np.ones(3) * 1j, 1), "real"),
         (lambda: L0Ball(1.5), "k must"),
         (lambda: L0BallAffine(0), "k must"),
         (lambda: L1Affine(zero=0).prox(np.ones(1), 1), "free entries"),
