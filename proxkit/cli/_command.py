@@ -1,28 +1,30 @@
-"""``proxkit cluster``: read, fit, write."""
+"""Choose the subcommand, and turn its errors into a line and an exit status.
 
-import argparse
-import dataclasses
+Nothing heavy is imported until the command line is known to be right, so ``--help`` answers at once.
+"""
+
+import gc
 import os
 import sys
-import time
-import warnings
-from collections.abc import Sequence
-from importlib import import_module
-from typing import Any
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 
-import numpy as np
-from scipy import sparse
-
-from proxkit.cli._data import Data, Request, check_size
-from proxkit.cli._options import METHODS, UsageError, parse
-from proxkit.cli._output import check_targets, write_labels, write_plot
-from proxkit.cli._read import read
+from proxkit.cli._messages import say
+from proxkit.cli._options import UsageError, parse
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command on ``arguments`` (by default the process's own), and return its exit status."""
+    words = sys.argv[1:] if arguments is None else list(arguments)
     try:
-        _cluster(parse(arguments))
+        if words[:1] == ["verify"]:
+            from proxkit.cli import _verify
+
+            return _verify.main(words[1:])
+        options = parse(words)
+        with _quick_imports() if arguments is None else nullcontext():
+            from proxkit.cli._cluster import cluster
+        cluster(options)
     except UsageError as error:
         return _fail(str(error), 2)
     except BrokenPipeError:
@@ -38,78 +40,22 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _say(message: str) -> None:
-    line = "".join(character if character.isprintable() else " " for character in message)
-    if sys.stderr is not None:  # print would fall back on standard output, among the labels
-        print(line.strip(), file=sys.stderr)
-
-
 def _fail(message: str, status: int) -> int:
-    _say(f"proxkit: error: {message}")
+    say(f"proxkit: error: {message}")
     return status
 
 
-def _cluster(options: argparse.Namespace) -> None:
-    check_targets(options.file, options.out, options.plot)
-    request = Request(**{field.name: getattr(options, field.name) for field in dataclasses.fields(Request)})
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", UserWarning)
-        data = read(options.file, request)
-        model = _model(options)
-        if sparse.issparse(data.X) and not model.__sklearn_tags__().input_tags.sparse:
-            check_size(data.X.shape[0] * data.X.shape[1])
-            data.X = data.X.toarray()
-        if options.standardize:
-            from sklearn.preprocessing import StandardScaler
-
-            data.X = StandardScaler(with_mean=not sparse.issparse(data.X)).fit_transform(data.X)
-        # Notes wait for the end, so that an error is the only line. Who watches a long run sees them now.
-        while options.verbose and data.notes:
-            _say(f"note: {data.notes.pop(0)}")
-        began = time.perf_counter()
-        model.fit(data.X)
-        seconds = time.perf_counter() - began
-        write_labels(model.labels_, data.ids, options.out)
-        if options.plot is not None:
-            write_plot(model, data.X, options.plot)
-    for note in data.notes:
-        _say(f"note: {note}")
-    for message in dict.fromkeys(str(warning.message) for warning in caught):
-        _say(f"warning: {message}")
-    for line in _summary(model, data, options, seconds):
-        _say(line)
-
-
-def _model(options: argparse.Namespace) -> Any:
-    settings = dict(options.set)
-    model = getattr(import_module("proxkit"), METHODS[options.method])(n_clusters=options.clusters)
-    known = model.get_params()
-    if unknown := settings.keys() - known.keys():
-        raise UsageError(
-            f"--set: {options.method} has no parameter {min(unknown)!r}; it has {', '.join(known)}"
-        )
-    for name, value in settings.items():
-        if isinstance(known[name], bool) and value not in (True, False):  # any text would count as true
-            raise UsageError(f"--set: {name} must be true or false, got {value!r}")
-    general = {"random_state": options.seed, "verbose": options.verbose}
-    return model.set_params(**{name: value for name, value in general.items() if name in known} | settings)
-
-
-def _summary(model: Any, data: Data, options: argparse.Namespace, seconds: float) -> list[str]:
-    from proxkit.cluster import accuracy, nmi
-
-    sizes = np.bincount(model.labels_)
-    shown = ", ".join(map(str, sizes[:20])) + ", ..." * (len(sizes) > 20)
-    estimated = " (estimated)" if model.n_clusters is None and getattr(model, "lam", None) is None else ""
-    lines = [
-        f"{options.method}: {data.X.shape[0]} rows, {data.X.shape[1]} features, {seconds:.2f} s",
-        f"clusters: {len(sizes)}{estimated}; sizes: {shown}",
-    ]
-    if (result := getattr(model, "result_", None)) is not None:
-        lines.append(f"{'converged' if result.converged else 'not converged'}: {result.certificate}")
-    if data.classes is not None:
-        scores = accuracy(data.classes, model.labels_), nmi(data.classes, model.labels_)
-        lines.append(
-            f"accuracy {scores[0]:.4f}, NMI {scores[1]:.4f} against {data.classes.max() + 1} classes"
-        )
-    return lines
+@contextmanager
+def _quick_imports() -> Iterator[None]:
+    """Importing is most of a small run. These savings are for a process that is the command's alone."""
+    # scikit-learn loads pandas and pyarrow wherever they are installed, but it gets only arrays from us.
+    hidden = [name for name in ("pandas", "pyarrow") if name not in sys.modules]
+    sys.modules.update(dict.fromkeys(hidden))  # type: ignore[arg-type]
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()  # modules are never garbage, so no collection need look at them, even at exit
+        gc.enable()
+        for name in hidden:
+            del sys.modules[name]

@@ -2,15 +2,20 @@
 
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-MAX_BYTES = 500_000_000
-MAX_VALUES = 100_000_000
+from proxkit.cli._limits import MAX_VALUES
 
+TABLE_OPTIONS = ("header", "delimiter", "decimal")
+TEXT_OPTIONS = (*TABLE_OPTIONS, "skip_line", "encoding")
+
+_ID_NAME = re.compile(r"(?i:id|id[ _.-].*|.*[ _.-]id|unnamed: 0|row[ _.]?(names?|id))|.*[a-z](ID|Id)")
+_COUNTER_NAME = re.compile(r"index|idx|row|no\.?|nr\.?|#")
 _KEY_NAME = re.compile(
     r"(.*[ _.-])?(no|nr|num|number|code|key|serial|zip|index)\.?"
     r"|(user|item|customer|client|patient|subject|participant|respondent|sample|case|record|person|obs)(id)?"
@@ -32,6 +37,11 @@ class Request:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    sheet: str | None = None
+    transpose: bool = False
+    match_case: bool = False
+    #: Whether the model fits around missing values, which are then read as NaN.
+    allow_missing: bool = False
 
     def refuse(self, kind: str, *options: str) -> None:
         """Raise ValueError if one of the options, which mean nothing for this kind of file, was given."""
@@ -42,12 +52,35 @@ class Request:
 
 @dataclass
 class Data:
-    """A row of ``X`` for each point; ``notes`` tells of everything left out or assumed."""
+    """A row of ``X`` for each point; ``notes`` tells of everything left out or assumed.
+
+    ``account`` is the summary's lines on where the features come from.
+    """
 
     X: Any
     classes: np.ndarray | None = None
     ids: list[str] | None = None
     notes: list[str] = field(default_factory=list)
+    account: list[str] = field(default_factory=list)
+
+
+@contextmanager
+def reading(kind: str) -> Iterator[None]:
+    """Report a library's failure to read a file of this kind."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:  # a damaged file surfaces as almost any error of the library that reads it
+        if "pickle" in str(error):
+            raise ValueError("it holds pickled Python objects, which are never loaded") from None
+        raise ValueError(f"it is not a readable {kind} file ({error})") from None
+
+
+def ways_around_missing(*options: str) -> str:
+    """The end of the error for a missing value."""
+    leave = f", or leave it out with {' or '.join(options)}" if options else ""
+    return f"; give --method convex, which fits around missing values{leave}"
 
 
 def check_size(n_values: int) -> None:
@@ -64,6 +97,11 @@ def fold(name: str) -> str:
     return unicodedata.normalize("NFKC", name).strip().casefold()
 
 
+def is_id_name(name: str, distinct: bool) -> bool:
+    """Whether a column of this name, whose cells may all be ``distinct``, identifies the rows."""
+    return bool(_ID_NAME.fullmatch(name) or (distinct and _COUNTER_NAME.fullmatch(fold(name))))
+
+
 class Columns:
     """The columns of a table, and the roles that the user gave them. A column's name may be empty."""
 
@@ -78,12 +116,33 @@ class Columns:
     def title(self, index: int) -> str:
         return f"column {index + 1}" + (f" ({quote(self.names[index])})" if self.names[index] else "")
 
+    def account(self, features: Sequence[int]) -> list[str]:
+        """Which columns are the features, and which the user has set aside. Notes tell of the rest."""
+        given = {"--labels": self.labels, "--id": self.id}
+        roles = {option: set() if index is None else {index} for option, index in given.items()}
+        roles["--ignore"] = self.excluded - roles["--labels"] - roles["--id"]
+        aside = [f"{self._list(sorted(found))} ({option})" for option, found in roles.items() if found]
+        return [f"columns used: {self._list(features)}"] + [f"left out: {'; '.join(aside)}"] * bool(aside)
+
+    def _list(self, indices: Sequence[int]) -> str:
+        """A few columns by name, or many by runs of numbers."""
+
+        def name(index: int) -> str:
+            return quote(self.names[index]) if self.names[index] else str(index + 1)
+
+        if len(indices) <= 8 and any(self.names[index] for index in indices):
+            return ", ".join(map(name, indices))
+        runs = np.split(indices, np.flatnonzero(np.diff(indices) != 1) + 1)
+        shown = [name(run[0]) + f" to {name(run[-1])}" * (len(run) > 1) for run in runs[:8]]
+        return ", ".join(shown) + ", ..." * (len(runs) > 8)
+
     def suspicions(self, X: np.ndarray, features: Sequence[int]) -> list[str]:
         """A note on each feature that looks like an id or like the known classes."""
         notes = []
         whole = [j for j in range(len(features)) if not X[0, j] % 1 and not (X[:, j] % 1).any()]
         keys = _keys(X, whole)
         keys |= {j for j in whole if _KEY_NAME.fullmatch(fold(self.names[features[j]]))}
+        codes = _codes(X, whole)
         for position, index in enumerate(features):
             if index in self.kept:
                 continue
@@ -93,6 +152,8 @@ class Columns:
                 looks, option = "a date", "--ignore"
             elif position in keys:
                 looks, option = "an id", "--ignore"
+            elif position in codes and self.labels is None:
+                looks, option = "codes of classes", "--labels"
             else:
                 continue
             notes.append(
@@ -124,6 +185,21 @@ class Columns:
         raise ValueError(
             f"{option}: no column {quote(spec)}; give a number from 1 to {width}, 'last'{choices}"
         )
+
+
+def _codes(X: np.ndarray, whole: list[int]) -> set[int]:
+    """The first or last column, if it takes a few whole values where the other columns take many."""
+    n, p = X.shape
+    if n < 6 or not {0, p - 1} & set(whole):
+        return set()
+    counts = 1 + (np.diff(np.sort(X[:: 1 + n // 2000], axis=0), axis=0) != 0).sum(axis=0)
+
+    def stands_out(j: int) -> bool:
+        others = np.delete(np.arange(p), j)
+        measured = 2 * len(whole) <= p + 1 or 2 * counts[j] < np.median(counts[others])
+        return p > 1 and 2 <= counts[j] <= min(n, 2000) / 3 and measured
+
+    return {j for j in {0, p - 1} & set(whole) if stands_out(j)}
 
 
 def _keys(X: np.ndarray, whole: list[int]) -> set[int]:

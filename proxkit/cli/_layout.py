@@ -1,6 +1,7 @@
 """Where a table's header and data start, among titles and comments."""
 
 import math
+import re
 from collections import Counter
 from dataclasses import dataclass
 from typing import Literal
@@ -93,7 +94,7 @@ def find_layout(rows: list[Row], request: Request, notes: list[str]) -> Layout:
             notes.append(f"line {rows[index].line} is taken for the header; see --no-header")
     else:
         index, names = start, [""] * width
-        if numbered == "maybe":
+        if numbered == "maybe" or _stands_apart(rows[start], rows[start + 1 :], sorted(numeric)):
             notes.append(f"line {rows[start].line} is used as data, but could be a header; see --header")
     if start == len(rows):
         raise ValueError("it has a header but no rows")
@@ -146,6 +147,29 @@ def _numbered_header(
         return "no"
     only_whole_row = not (values % 1).any() and (rest % 1 > 0).any()
     return "yes" if outside or (only_whole_row and (from_zero or len(values) > 3)) else "maybe"
+
+
+def _stands_apart(row: Row, below: list[Row], columns: list[int]) -> bool:
+    """Whether a row of numbers is unlike those below, as doses are: rounder, or far from them all."""
+    columns = columns[:100]
+    if len(columns) < 2 or len(row.cells) <= columns[-1]:
+        return False
+    table = [
+        [other.cells[j] for j in columns] for other in [row, *below[:200]] if len(other.cells) > columns[-1]
+    ]
+    if len(set(table[0])) < len(columns):
+        return False
+    values = np.array([list(map(_value, cells)) for cells in table])
+    if np.isnan(values[0]).any() or len(values := values[~np.isnan(values).any(axis=1)]) < 9:
+        return False
+    decimals = [np.mean([len(re.sub(r"^[^.,]*.?|0*\s*$", "", cell)) for cell in cells]) for cells in table]
+    if decimals[0] + 0.5 < min(decimals[1:]):
+        return True
+    with np.errstate(all="ignore"):
+        spread = values[1:].std(axis=0)
+        points = values / np.where(spread > 0, spread, np.inf)
+        nearest = np.sort(np.linalg.norm(points[:, None] - points, axis=2), axis=1)[:, 1]
+    return bool(nearest[0] > 3 * nearest[1:].max())
 
 
 def _value(cell: str) -> float:

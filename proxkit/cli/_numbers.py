@@ -4,7 +4,9 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-from proxkit.cli._data import quote
+import numpy as np
+
+from proxkit.cli._data import Request, fold, quote
 
 _MISSING = re.compile(r"|[-?.]|n/?a|[+-]?nan|null|none|<na>|#[a-z/0]+[!?]?", re.IGNORECASE)
 
@@ -70,3 +72,22 @@ def decimal_mark(cells: Iterable[tuple[int, str]], delimiter: str, notes: list[s
             "if it marks thousands, give --decimal comma"
         )
     return "," if votes[","] > votes["."] else "."
+
+
+def class_codes(cells: list[str], decimal: str, request: Request, notes: list[str]) -> np.ndarray:
+    """A number for each class. 1 and 1.0 are one class, and so are spellings that differ only in case."""
+    spellings: dict[float | str, dict[str, None]] = {}
+    keys = {}
+    for cell in dict.fromkeys(cells):
+        value, text = to_number(cell, decimal), " ".join(unicodedata.normalize("NFC", cell).split())
+        keys[cell] = value if value is not None else text if request.match_case else fold(text)
+        spellings.setdefault(keys[cell], {})[text] = None
+        if is_missing(cell):
+            notes.append(f"{quote(cell)} in row {cells.index(cell) + 1} is scored as a class of its own")
+    if merged := [list(texts) for key, texts in spellings.items() if isinstance(key, str) and len(texts) > 1]:
+        notes.append(
+            f"classes that differ only in letter case, such as {quote(merged[0][0])} and "
+            f"{quote(merged[0][1])}, are scored as one; see --match-case"
+        )
+    codes = {key: code for code, key in enumerate(spellings)}
+    return np.array([codes[keys[cell]] for cell in cells])

@@ -3,10 +3,10 @@
 import argparse
 import ast
 from collections.abc import Sequence
-from importlib.metadata import version
 from typing import Any, NoReturn
 
-from proxkit.cli._data import MAX_BYTES, MAX_VALUES
+from proxkit import __version__
+from proxkit.cli._limits import MAX_BYTES, MAX_VALUES
 
 METHODS = {"ssc": "SparseSubspaceClustering", "srsg": "SupportRegularizedGraph", "convex": "ConvexClustering"}
 
@@ -20,10 +20,11 @@ class _Parser(argparse.ArgumentParser):
         raise UsageError(f"{message} (see {self.prog} --help)")
 
 
-def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
+def parse(arguments: Sequence[str]) -> argparse.Namespace:
     parser = _Parser(prog="proxkit", description="Structured-sparse optimization.", allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"proxkit {version('proxkit')}")
-    cluster = parser.add_subparsers(dest="command", required=True).add_parser(
+    parser.add_argument("--version", action="version", version=f"proxkit {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    cluster = commands.add_parser(
         "cluster",
         help="cluster the rows of a file",
         description="Print a label for each row of FILE, and a summary to standard error.",
@@ -32,8 +33,12 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     cluster.add_argument(
-        "file", metavar="FILE", help="a text table, .npy, .npz, .mat or libsvm file; - is stdin"
+        "file",
+        metavar="FILE",
+        help="a text table, .xlsx, Parquet, .npy, .npz, .mat, Matrix Market or libsvm file, which may be "
+        "compressed; - is standard input",
     )
+    commands.add_parser("verify", help="test that an operator's prox is right")  # it has a parser of its own
 
     add = cluster.add_argument_group("model").add_argument
     add("--method", choices=METHODS, default="ssc", help="default: ssc")
@@ -55,6 +60,9 @@ def parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--keep", metavar="COLUMN", action="append", default=[], help="a feature, though it looks like an id")
     add("--id", metavar="COLUMN", help="not a feature; write it beside each label, as CSV")
     add("--variable", metavar="NAME", help="the data in an .npz or .mat file")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, by name or number")
+    add("--transpose", action="store_true", help="the file has a column for each point")
+    add("--match-case", action="store_true", help="classes that differ only in letter case are different")
 
     add = cluster.add_argument_group("output").add_argument
     add("--out", metavar="FILE", help="write the labels here")

@@ -75,6 +75,8 @@ def write_plot(model: Any, X: Any, name: str) -> None:
 
     figure = Figure(figsize=(10, 4.6), layout="constrained")
     left, right = figure.subplots(1, 2)
+    if isinstance(X, np.ndarray) and np.isnan(X).any():
+        X = np.where(np.isnan(X), model.cluster_centers_[model.labels_], X)
     scatter_labels(X, model.labels_, left)
     if hasattr(model, "affinity_matrix_"):
         plot.affinity(model.affinity_matrix_, model.labels_, ax=right)

@@ -1,20 +1,25 @@
 """Recognize a file's format from its content, and read it."""
 
-import os
-import sys
-from contextlib import nullcontext
-
-from proxkit.cli._arrays import is_libsvm, read_libsvm, read_mat, read_npy, read_npz
-from proxkit.cli._data import MAX_BYTES, Data, Request
+from proxkit.cli._arrays import read_mat, read_matrix_market, read_npy, read_npz
+from proxkit.cli._data import Data, Request
+from proxkit.cli._libsvm import is_libsvm, read_libsvm
+from proxkit.cli._parquet import read_parquet
 from proxkit.cli._table import read_table
 from proxkit.cli._text import Text
+from proxkit.cli._unpack import ZIP, is_workbook, load
+from proxkit.cli._workbook import read_workbook
 
 _REFUSED = {
-    (b"\x1f\x8b", b"BZh9", b"\xfd7zXZ"): "it is compressed; unpack it first",
+    (
+        b"\x1f\x8b",
+        b"\xfd7zXZ",
+        b"\x28\xb5\x2f\xfd",
+        b"7z\xbc\xaf",
+        b"Rar!\x1a",
+    ): "it is compressed; unpack it first",
     (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): "it is a pickle, which is never loaded",
-    (b"\xd0\xcf\x11\xe0",): "it is a workbook; save it as CSV",
-    (b"\x89HDF", b"PAR1"): "HDF5 and Parquet files are not read; save it as CSV or .npy",
-    (b"%%MatrixMarket",): "Matrix Market files are not read; save it with scipy.sparse.save_npz",
+    (b"\xd0\xcf\x11\xe0",): "it is an old or encrypted workbook; save it as .xlsx or CSV",
+    (b"\x89HDF", b"ARROW1"): "HDF5 and Arrow files are not read; save it as Parquet, CSV or .npy",
     (b"[[", b"[{", b'{"', b"[\n", b"{\n", b"[\r", b"{\r"): "JSON is not read; save it as CSV or .npy",
 }
 
@@ -22,41 +27,35 @@ _REFUSED = {
 def read(path: str, request: Request) -> Data:
     """Read the file at ``path``, or standard input for "-". Any fault is a ValueError that names the file."""
     try:
-        return _parse(_load(path), os.path.splitext(path)[1].lower(), request)
+        return _parse(*load(path), request)
     except OSError as error:
         raise ValueError(f"{path}: {error.strerror or error}") from None
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _load(path: str) -> bytes:
-    too_large = f"it is larger than the limit of {MAX_BYTES // 10**6} MB; use the Python API"
-    if path == "-" and sys.stdin is None:
-        raise ValueError("standard input is closed")
-    if path != "-" and os.path.getsize(path) > MAX_BYTES:
-        raise ValueError(too_large)
-    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
-        content = file.read(MAX_BYTES + 1)  # a pipe has no size to ask for
-    if len(content) > MAX_BYTES:
-        raise ValueError(too_large)
-    if not content:
-        raise ValueError("it is empty")
-    return content
-
-
 def _parse(content: bytes, extension: str, request: Request) -> Data:
     for starts, reason in _REFUSED.items():
         if content.startswith(starts):
             raise ValueError(reason)
+    if is_workbook(content):
+        return read_workbook(content, request)
+    request.refuse("a file that is not a workbook", "sheet")
     if content.startswith(b"\x93NUMPY"):
         return read_npy(content, request)
-    if content.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+    if content.startswith(ZIP):
         return read_npz(content, request)
+    if content.startswith(b"PAR1") and (extension == ".parquet" or content.endswith(b"PAR1")):
+        return read_parquet(content, request)
     if extension == ".mat" or (content.startswith(b"MATLAB") and content[126:128] in (b"IM", b"MI")):
         return read_mat(content, request)
-    if extension in (".npy", ".npz"):
+    if extension in (".npy", ".npz", ".parquet"):
         raise ValueError(f"it is not a readable {extension} file")
     notes: list[str] = []
     text = Text(content, request, notes)
-    reader = read_libsvm if request.delimiter is None and is_libsvm(text.sample()) else read_table
+    sample = text.sample()
+    # Without this test, the row and column numbers of a Matrix Market file would pass for features.
+    if extension == ".mtx" or any("%matrixmarket" in line[:40].lower() for line in sample):
+        return read_matrix_market(text, request, notes)
+    reader = read_libsvm if request.delimiter is None and is_libsvm(sample) else read_table
     return reader(text, request, notes)

@@ -3,38 +3,63 @@
 import math
 import re
 from array import array
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import replace
 from itertools import chain
-from unicodedata import normalize
 
 import numpy as np
 
-from proxkit.cli._data import Columns, Data, Request, check_size, fold, quote
+from proxkit.cli._data import Columns, Data, Request, check_size, fold, is_id_name, quote, ways_around_missing
 from proxkit.cli._layout import Layout, find_layout, is_blank, is_comment
-from proxkit.cli._numbers import decimal_mark, is_missing, is_number, is_text, to_number
+from proxkit.cli._matrix import note_missing
+from proxkit.cli._numbers import class_codes, decimal_mark, is_missing, is_number, is_text, to_number
 from proxkit.cli._text import Row, Text, detect_delimiter
 
-_ID_NAME = re.compile(r"(?i:id|id[ _.-].*|.*[ _.-]id|unnamed: 0|row[ _.]?(names?|id))|.*[a-z](ID|Id)")
-_COUNTER_NAME = re.compile(r"index|idx|row|no\.?|nr\.?|#")
 # A number with a unit, a currency or a bracket: a column of them is a fault to report, not text to leave out.
 _QUANTITY = re.compile(r"(?:[$€£¥] ?|[(\[]+)[-+]?[\d.,]+\)?|[-+]?\d[\d.,]*( ?[%$€£¥]|[)\]]+| [^\W\d]{1,3})")
+# Headings under which the rows are features, and names that samples have.
+_FEATURE_HEADING = re.compile(
+    r"(gene|probe|feature|variable|protein|metabolite|otu|wavelength)s?([ _.-]?\w+)?"
+)
+_SAMPLE_NAME = re.compile(r"(s|sample|cell|patient|subject|gsm|srr|obs)[ _.-]?\d+")
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|totale|totaal)\b")
 
 
 def read_table(text: Text, request: Request, notes: list[str]) -> Data:
-    """Read a table row by row, after settling its layout and the kind of each column on its first rows."""
     request.refuse("a text table", "variable")
     delimiter = request.delimiter or detect_delimiter(text.sample())
-    head = _head(row for row in text.rows(delimiter) if not is_blank(row))
+    return _read(lambda: text.rows(delimiter), text.count_lines(delimiter), delimiter, request, notes)
+
+
+def read_rows(rows: list[Row], request: Request, notes: list[str]) -> Data:
+    """Read a table whose cells are already apart."""
+    return _read(lambda: rows, len(rows), "", request, notes)
+
+
+def _read(
+    source: Callable[[], Iterable[Row]], n_lines: int, delimiter: str, request: Request, notes: list[str]
+) -> Data:
+    """Read a table row by row, after settling its layout and the kind of each column on its first rows."""
+    head = _head(row for row in source() if not is_blank(row))
+    if request.transpose:
+        layout = find_layout(head, Request(), [])
+        check_size((n_lines - layout.first_line + 1) * len(layout.names))
+        turned = _transposed(source(), layout, notes)
+        try:
+            return _read(lambda: turned, len(turned), delimiter, replace(request, transpose=False), notes)
+        except ValueError as error:
+            # There a line is one of the file's columns, which --skip-line cannot name.
+            fault = re.sub(r" \(line \d+\)|(; if [^;]*| or) --skip-line \d+", "", str(error))
+            raise ValueError(f"in the transposed table, {fault}") from None
     layout = find_layout(head, request, notes)
     columns = Columns(layout.names, request)
 
-    rows = _data_rows(text.rows(delimiter), layout, notes)
+    rows = _data_rows(source(), layout, notes)
     head = _head(rows)
     if not head:
         raise ValueError("it has a header but no rows")
     features, empty = _choose_features(head, layout, columns, notes)
-    check_size((text.count_lines(delimiter) - layout.first_line + 1) * len(features))
+    check_size((n_lines - layout.first_line + 1) * len(features))
     cells = ((row.line, row.cells[j]) for row in head for j in features)
     decimal = request.decimal or decimal_mark(cells, delimiter, notes)
 
@@ -50,12 +75,19 @@ def read_table(text: Text, request: Request, notes: list[str]) -> Data:
             break
         if not math.isfinite(sum(numbers)):
             for j, number in zip(features, numbers, strict=True):
-                if not math.isfinite(number):
+                if not math.isfinite(number) and not (request.allow_missing and is_missing(row.cells[j])):
                     fault = _fault(row, j, count, any(layout.names), head)
                     raise ValueError(f"{place(row, count, j)}: {fault}")
+            if all(map(math.isnan, numbers)):
+                raise ValueError(f"row {count} (line {row.line}) has no value; give --skip-line {row.line}")
         for j in empty:
             if row.cells[j].strip():
-                raise ValueError(f"{place(head[0], 1, j)}: the value is missing")
+                ways = (
+                    f"; give --keep {j + 1}"
+                    if request.allow_missing
+                    else ways_around_missing(f"--ignore {j + 1}")
+                )
+                raise ValueError(f"{place(head[0], 1, j)}: the value is missing{ways}")
         if columns.labels is not None:
             if not row.cells[columns.labels].strip():
                 raise ValueError(f"{place(row, count, columns.labels)}: the class is missing")
@@ -67,7 +99,36 @@ def read_table(text: Text, request: Request, notes: list[str]) -> Data:
 
     X = np.frombuffer(values).reshape(-1, len(features))
     notes += columns.suspicions(X, features)
-    return Data(X, _class_codes(classes, decimal, notes) if classes else None, ids or None, notes)
+    note_missing(X, notes)
+    if _has_points_in_columns(layout, features, len(X)):
+        notes.append(f"each of the {len(X)} rows is a point; if the columns are the points, give --transpose")
+    codes = class_codes(classes, decimal, request, notes) if classes else None
+    account = columns.account(features)
+    if not any(layout.names):
+        account[0] += f" (no header: line {layout.first_line} is the first point)"
+    return Data(X, codes, ids or None, notes, account)
+
+
+def _transposed(rows: Iterable[Row], layout: Layout, notes: list[str]) -> list[Row]:
+    """The table with its header, and without what surrounds it, a column to a row."""
+    table = [layout.names] * any(layout.names)
+    rows = list(rows)
+    if (above := sum(not is_blank(row) for row in rows if row.line < layout.first_line) - len(table)) > 0:
+        notes.append(f"skipped {above} line(s) above the table")
+    table += [row.cells[: len(layout.names)] for row in _data_rows(rows, layout, notes)]
+    return [Row(line, list(cells)) for line, cells in enumerate(zip(*table, strict=True), 1)]
+
+
+def _has_points_in_columns(layout: Layout, features: list[int], n_rows: int) -> bool:
+    names = [fold(layout.names[j]) for j in features]
+    if len(names) < 3 or not all(names):
+        return False
+    named_rows = 0 not in features
+    if named_rows and _FEATURE_HEADING.fullmatch(fold(layout.names[0])):
+        return True
+    return all(map(_SAMPLE_NAME.fullmatch, names)) or (
+        named_rows and n_rows <= 10 and len(names) >= 3 * n_rows
+    )
 
 
 def _head(rows: Iterable[Row]) -> list[Row]:
@@ -135,9 +196,7 @@ def _choose_features(
                     "complete the header, or give --ignore 1 or --keep 1"
                 )
             notes.append("left out column 1, which holds row names; see --keep 1")
-        elif (_ID_NAME.fullmatch(name) or (_COUNTER_NAME.fullmatch(fold(name)) and distinct)) and not any(
-            map(_is_fraction, cells)
-        ):
+        elif is_id_name(name, distinct) and not any(map(_is_fraction, cells)):
             notes.append(f"left out {columns.title(j)}, which looks like an id; see --keep {j + 1}")
         elif (
             any(map(is_number, cells)) or not any(map(is_text, cells)) or all(map(_QUANTITY.fullmatch, cells))
@@ -176,7 +235,8 @@ def _fault(row: Row, column: int, count: int, has_header: bool, head: list[Row])
     cell = row.cells[column].strip()
     hint = "" if any(map(is_number, row.cells)) else f"; if the line is not data, give --skip-line {row.line}"
     if is_missing(cell):
-        return "the value is missing" + (f" ({quote(cell)})" if cell else "") + hint
+        ways = hint or ways_around_missing(f"--ignore {column + 1}", f"--skip-line {row.line}")
+        return "the value is missing" + (f" ({quote(cell)})" if cell else "") + ways
     if not is_text(cell):
         mixed = is_number(cell) and all(math.isfinite(to_number(cell, mark) or 0.0) for mark in ".,")
         return f"{quote(cell)} " + ("has another decimal mark than the rest" if mixed else "is not finite")
@@ -190,19 +250,5 @@ def _fault(row: Row, column: int, count: int, has_header: bool, head: list[Row])
 def _is_total(row: Row, numbers: list[float], above: "array[float]") -> bool:
     if not above or not any(_TOTAL.match(fold(cell)) for cell in row.cells):
         return False
-    sums = np.array(above).reshape(-1, len(numbers)).sum(axis=0)
+    sums = np.nansum(np.array(above).reshape(-1, len(numbers)), axis=0)
     return bool((np.isclose(sums, numbers, rtol=1e-3, atol=0) & (sums != 0)).any())
-
-
-def _class_codes(cells: list[str], decimal: str, notes: list[str]) -> np.ndarray:
-    """A number for each class, where 1 and 1.0 are the same class."""
-    codes: dict[float | str, int] = {}
-    by_cell = {}
-    for cell in dict.fromkeys(cells):
-        value = to_number(cell, decimal)
-        by_cell[cell] = codes.setdefault(
-            normalize("NFC", cell.strip()) if value is None else value, len(codes)
-        )
-        if is_missing(cell):
-            notes.append(f"{quote(cell)} in row {cells.index(cell) + 1} is scored as a class of its own")
-    return np.array([by_cell[cell] for cell in cells])

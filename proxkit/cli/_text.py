@@ -44,7 +44,7 @@ class Text:
             self._encoding = _fall_back(self._content, notes)
             start = self._content[:4096].decode(self._encoding, "replace")
         if len(re.findall(r"[\x00-\x08\x0e-\x19]", start)) > 2 + len(start) // 50:
-            raise ValueError("it is not a text table, nor a .npy, .npz or .mat file")
+            raise ValueError("it is not a text table, nor a file of another format that is read")
 
     def _open(self) -> io.TextIOWrapper:
         return io.TextIOWrapper(io.BytesIO(self._content), self._encoding, "replace")

@@ -7,8 +7,6 @@ from pickle import UnpicklingError
 from types import ModuleType
 from typing import Any
 
-from proxkit.core._pickling import find_class
-
 
 class _Discarded:
     """Stands in for a class that old pickles hold only in caches, which are dropped on loading."""
@@ -33,6 +31,8 @@ def _former_class(module: str, name: str) -> type:
         home = moved[name]
         return _Discarded if home is None else getattr(import_module(home), name)
     if module.startswith("proxkit.") and not name.startswith("__"):
+        from proxkit.core._pickling import find_class  # not above: this module loads with the bare package
+
         try:
             return find_class(f"{module.split('.')[1]}.{name}")
         except UnpicklingError:

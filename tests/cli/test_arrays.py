@@ -6,7 +6,8 @@ import pytest
 from scipy import io, sparse
 from sklearn.datasets import dump_svmlight_file
 
-from proxkit.cli._data import MAX_BYTES, Request
+from proxkit.cli._data import Request
+from proxkit.cli._limits import MAX_BYTES
 from proxkit.cli._read import read as read_file
 
 X = np.array([[1.5, 0, 3], [0, 0, 0], [4, -5, 0], [0.5, 2, 1]])
@@ -129,7 +130,7 @@ def truncated(path):
         ("a.npz", lambda path: np.savez(path, a=X, b=X), "--variable; the file holds 'a', 'b'"),
         ("a.npz", huge_header, "limit of 100,000,000 values"),
         ("a.npz", bad_indices, "not a readable sparse"),
-        ("a.xlsx", lambda path: zipfile.ZipFile(path, "w").close(), "save it as CSV"),
+        ("a.xlsx", lambda path: zipfile.ZipFile(path, "w").close(), "zip archive of 0 files"),
         ("a.mat", lambda path: io.savemat(path, {"data": {"X": X}}), "'data' is a MATLAB struct"),
         (
             "a.mat",

@@ -1,7 +1,11 @@
 import csv
 import os
+import re
+import shlex
 import subprocess
 import sys
+import tracemalloc
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -133,3 +137,28 @@ def test_as_a_process_in_a_pipeline(tmp_path):
         timeout=300,
     )
     assert run.returncode == 0 and len(run.stdout.split()) == 45 and b"accuracy 1.0000" in run.stderr
+
+
+def test_verify_is_a_subcommand(capsys):
+    assert main(["verify", "proxkit.prox:L1", "--examples", "2"]) == 0
+    assert "passed" in capsys.readouterr().out
+
+
+def test_a_small_file_needs_little_memory():
+    """Memory that is only reserved also counts under ``ulimit -v``."""
+    assert cluster("t.csv --clusters 3") == 0
+    tracemalloc.start()
+    try:
+        assert cluster("t.csv --clusters 3") == 0
+        assert tracemalloc.get_traced_memory()[1] < 50e6
+    finally:
+        tracemalloc.stop()
+
+
+def test_the_commands_in_the_manual_run(capsys):
+    page = (Path(__file__).parents[2] / "docs" / "command.md").read_text("utf-8")
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
+    commands = re.findall(r"^proxkit (.*)$", page, re.MULTILINE)
+    assert len(commands) >= 3
+    for command in commands:
+        assert main(shlex.split(command)) == 0, capsys.readouterr().err

@@ -190,7 +190,7 @@ def test_small_tables_and_overrides(read, content, options, expected):
         ("code,a\nA1,1\n1E5,2\nB7,3\n", "'A1' is not a number.*--ignore 1"),
         ("[1.5,2,3]\n[4,5,6]\n", r"'\[1.5' is not a number"),
         ("[[1,2,3],\n[4,5,6]]", "JSON is not read"),
-        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1.5\n", "Matrix Market"),
+        ("%%MatrixMarket matrix coordinate real general\n2 2 1\n1 1 1,5\n", "line 3 is not in Matrix Market"),
         (HEADER, "no rows"),
         ("", "empty"),
         (bytes(range(256)) * 8, "not a text table"),
@@ -254,3 +254,43 @@ def test_the_limit_on_values(read, monkeypatch):
         read("1 1:2 2:3 3:4\n" * 4)
     monkeypatch.setattr(_data, "MAX_VALUES", 12)
     assert read("A title\n" + HEADER + BODY.replace("\n", "\n,,,\n\n")).X.shape == (4, 3)
+
+
+def test_classes_that_differ_in_case(read):
+    content = "x,kind\n1,Tea\n2,tea\n3,CAFÉ\n4,café\n"
+    data = read(content, labels="kind")
+    assert data.classes.tolist() == [0, 0, 1, 1] and "'Tea' and 'tea'" in data.notes[0]
+    assert read(content, labels="kind", match_case=True).classes.tolist() == [0, 1, 2, 3]
+
+
+MEASURED = np.random.default_rng(0).normal([5, 9, 7, 3], size=(30, 4)).round(3)
+
+
+def as_csv(table):
+    return "".join(",".join(f"{value:g}" for value in row) + "\n" for row in table)
+
+
+@pytest.mark.parametrize(
+    ("content", "note"),
+    [
+        (as_csv(MEASURED), None),
+        (as_csv((10 * MEASURED).round()), None),
+        ("5,10,7.5,2.5\n" + as_csv(MEASURED), "could be a header"),
+        ("0.125,64.125,0.375,16.625\n" + as_csv(MEASURED), "could be a header"),
+        (as_csv(np.c_[MEASURED, np.arange(30) % 3]), "column 5 looks like codes of classes"),
+        (as_csv(np.c_[np.arange(30) % 2, (10 * MEASURED).round()]), "column 1 looks like codes of classes"),
+        (as_csv(MEASURED.round() % 3), None),
+    ],
+)
+def test_what_may_hide_in_a_table_without_a_header(read, content, note):
+    data = read(content)
+    assert [note in line for line in data.notes] == ([] if note is None else [True])
+    assert data.account[0].endswith("(no header: line 1 is the first point)")
+
+
+def test_the_columns_are_accounted_for(read):
+    content = ",".join("abcdefghijkl") + "\n" + as_csv(np.tile(MEASURED, 3))
+    assert read(content, ignore=["c"], id="l").account == [
+        "columns used: 'a' to 'b', 'd' to 'k'",
+        "left out: 'l' (--id); 'c' (--ignore)",
+    ]
