@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from proxkit.cluster._kernels import InKernel
 from proxkit.cluster._rows import Rows, groups, spread, unit_rows
 from proxkit.core._numeric import dense
 
@@ -41,18 +42,23 @@ class Lifted:
 def distances(queries: Rows, rows: np.ndarray, X: Rows, members: Sequence[np.ndarray]) -> np.ndarray:
     """The distance from each of ``queries[rows]`` to each group ``X[members[g]]``."""
     out = np.empty((len(rows), len(members)))
+    prepare, compare = (lambda A: A, X.cosines) if isinstance(X, InKernel) else (unit_rows, _products)
     for g, group in enumerate(members):
-        basis = unit_rows(X[spread(group, _MAX_MEMBERS)])
-        gram = dense(basis @ basis.T)
+        basis = prepare(X[spread(group, _MAX_MEMBERS)])
+        gram = compare(basis, basis)
         m = min(_N_NEAREST, len(gram))
         for start in range(0, len(rows), _QUERY_BLOCK):
             block = slice(start, start + _QUERY_BLOCK)
-            cosines = dense(unit_rows(queries[rows[block]]) @ basis.T)
+            cosines = compare(prepare(queries[rows[block]]), basis)
             near = np.argpartition(-np.abs(cosines), m - 1, axis=1)[:, :m]
             b = np.take_along_axis(cosines, near, axis=1)
             local = gram[near[:, :, None], near[:, None, :]] + _RIDGE * np.eye(m)
             out[block, g] = 1 - (b * np.linalg.solve(local, b[:, :, None])[:, :, 0]).sum(axis=1)
     return out
+
+
+def _products(A: Rows, B: Rows) -> np.ndarray:
+    return dense(A @ B.T)
 
 
 def closest(cost: np.ndarray, members: Sequence[np.ndarray]) -> np.ndarray:

@@ -8,9 +8,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from proxkit.cluster._rows import Rows, peak_scaled, renumber, row_blocks
+from proxkit.core._pickling import Stored
 
 
-class DistinctRows:
+class DistinctRows(Stored):
     """The distinct rows of ``X``, numbered in order of first appearance.
 
     Attributes

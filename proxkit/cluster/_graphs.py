@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from proxkit.cluster._rows import peak_scaled, row_blocks
+from proxkit.cluster._rows import divide_rows, peak_scaled, row_blocks
 from proxkit.core._validation import as_flag, as_table
 
 
@@ -41,6 +41,21 @@ def affinity_from_codes(C: Any, *, keep_mass: float = 1.0, rescale: bool = True)
         if keep_mass < 1:
             entries[_beyond(scaled, keep_mass)] = 0
     C.eliminate_zeros()
+    return sp.csr_array(C + C.T)
+
+
+def shrunk_affinity(C: sp.csr_array) -> sp.csr_array:
+    """The affinity of codes that were cut to their largest entries: each counts by its excess over the least.
+
+    An entry that barely made the cut then weighs as little as one that barely missed it. Rows sum to one
+    before the transpose is added.
+    """
+    C, counts = abs(C), np.diff(C.indptr)
+    starts, used = C.indptr[:-1][counts > 0], counts[counts > 0]
+    if C.nnz:
+        least, most = np.minimum.reduceat(C.data, starts), np.maximum.reduceat(C.data, starts)
+        C.data -= np.repeat(np.where((used > 2) & (least < 0.999 * most), least, 0), used)
+    C = divide_rows(C, C.sum(axis=1))
     return sp.csr_array(C + C.T)
 
 

@@ -73,7 +73,7 @@ def _contingency(labels_true: Any, labels_pred: Any) -> sp.csr_array:
     true, pred = _encode(labels_true, "labels_true"), _encode(labels_pred, "labels_pred")
     if len(true) != len(pred):
         raise ValueError(f"labels_true has {len(true)} entries, but labels_pred has {len(pred)}")
-    return sp.csr_array((np.ones(len(true)), (true, pred)))
+    return sp.coo_array((np.ones(len(true)), (true, pred))).tocsr()
 
 
 def _entropy(counts: np.ndarray) -> float:

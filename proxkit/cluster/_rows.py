@@ -86,6 +86,11 @@ def spread(items: np.ndarray, most: int) -> np.ndarray:
     return items if len(items) <= most else items[np.linspace(0, len(items) - 1, most).astype(np.intp)]
 
 
+def sample_rows(n: int, most: int) -> np.ndarray:
+    """At most ``most`` of ``n`` row numbers, sorted. The draw is uniform, and the same at every call."""
+    return np.arange(n) if n <= most else np.sort(np.random.default_rng(0).choice(n, most, replace=False))
+
+
 def groups(labels: np.ndarray) -> list[np.ndarray]:
     """For each label 0, 1, ..., the positions that have it."""
     return np.split(np.argsort(labels, kind="stable"), np.cumsum(np.bincount(labels))[:-1])

@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
+from scipy.sparse.csgraph import connected_components
 
 from proxkit.api import solve_path
 from proxkit.api._stored import PathStore
 from proxkit.cluster._hierarchy import fused_labels
-from proxkit.cluster._weights import edge_lengths, weighted_edges
+from proxkit.cluster._weights import edge_lengths, spanning_tree, weighted_edges
 from proxkit.core import Problem, Result
+from proxkit.core._pickling import Stored
 from proxkit.core._types import Array
 
 _RATIO, _MOST = 1.3, 150
@@ -33,14 +34,14 @@ def lam_grid(X: Array, edges: Array, weights: Array) -> Array:
         return np.zeros(1)
     low = 0.9 * float(np.quantile(meeting[meeting > 0], 0.01))
     # The strongest spanning tree can carry every point to its component's mean at this lam.
-    tree = minimum_spanning_tree(sparse.csr_array((-weights, tuple(edges.T)), shape=(len(X),) * 2))
+    tree = spanning_tree(sparse.csr_array((-weights, tuple(edges.T)), shape=(len(X),) * 2))
     high = min(float(np.abs(X - X.mean(axis=0)).sum()) / float(-tree.data.max()), 1e100 * low)
     count = math.ceil(math.log(max(high / low, 1.0)) / math.log(_RATIO)) + 2
     lams = low * _RATIO ** np.arange(min(count, _MOST))
     return np.concatenate([[0.0], lams, np.geomspace(lams[-1], high, 21)[1:] if count > _MOST else []])
 
 
-class PathSearch:
+class PathSearch(Stored):
     """The points of a path found so far, by rising ``lam``, and the number of clusters at each.
 
     ``options`` are passed to ``solve_path``.

@@ -12,10 +12,10 @@ from proxkit.cluster._eigen import lowest_eigenpairs
 from proxkit.cluster._rows import Rows, groups, renumber, row_blocks, unit_rows
 from proxkit.core._validation import as_flag, as_integer, as_table
 
-_SMALL_SHARE = 0.1  # of the mean cluster size: a smaller component has to earn a cluster
-_MIN_CLUSTER = 5
+SMALL_SHARE = 0.1  # of the mean cluster size: a smaller component has to earn a cluster
+MIN_CLUSTER = 5
 # A component whose second eigenvalue is above this has no good cut.
-_GOOD_CUT = 0.2
+GOOD_CUT = 0.2
 _MAX_MERGED = 256
 _KMEANS_STARTS = 20
 _KMEANS_SAMPLE = 20_000
@@ -63,7 +63,7 @@ def cluster_graph(
     """`spectral_clustering` for checked data, of which only ``X.shape`` and ``X[rows]`` are used."""
     from sklearn.utils import check_random_state
 
-    W = _normalized(affinity)
+    W = normalized(affinity)
     n = W.shape[0]
     n_clusters = as_integer(n_clusters, "n_clusters", low=1, high=n)
     rng = check_random_state(0 if random_state is None else random_state)
@@ -73,10 +73,10 @@ def cluster_graph(
     if n_clusters == 1:
         return labels + 1
 
-    components, members = _components(W)
-    sizes = np.bincount(components)
-    n_large = int((sizes >= max(2, _SMALL_SHARE * n / n_clusters)).sum())
-    if np.count_nonzero(sizes >= _MIN_CLUSTER) == n_clusters and sizes[n_clusters:].sum() < n / 10:
+    owners, members = components(W)
+    sizes = np.bincount(owners)
+    n_large = int((sizes >= max(2, SMALL_SHARE * n / n_clusters)).sum())
+    if np.count_nonzero(sizes >= MIN_CLUSTER) == n_clusters and sizes[n_clusters:].sum() < n / 10:
         n_large = max(n_large, n_clusters)
     elif len(members) == n_clusters and not any(_has_good_cut(W, nodes) for nodes in members):
         n_large = n_clusters
@@ -90,51 +90,14 @@ def cluster_graph(
     else:
         nodes, embedding = _embed(W, members[:n_clusters], n_large, n_clusters)
         found = _kmeans(embedding, weighted, rng)
-        if weighted and np.bincount(found).min() < _SMALL_SHARE * n / n_clusters:
+        if weighted and np.bincount(found).min() < SMALL_SHARE * n / n_clusters:
             found = _kmeans(embedding, False, rng)  # the weights favoured a handful of points
         labels[nodes] = found
-    attach(labels, components, X)
+    attach(labels, owners, X)
     return renumber(labels)
 
 
-def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
-    """The number of clusters of a graph, from the largest relative gap in its spectrum.
-
-    With ``e[1] <= e[2] <= ...`` the eigenvalues of the normalized Laplacian, this is the ``k >= 2`` that
-    maximizes ``(e[k+1] - e[k]) / (e[k+1] + e[2k+2] / 10)``. It is 1 if no gap reaches 0.2 and
-    ``e[2] > 0.2``, so that no cut is good. Components of fewer than five points are left out. The estimate is
-    reliable only for well separated clusters.
-
-    Parameters
-    ----------
-    affinity : sparse matrix or array of shape (n, n)
-        Symmetric, nonnegative weights.
-    max_clusters : int
-        The largest answer.
-
-    Returns
-    -------
-    int
-    """
-    max_clusters = as_integer(max_clusters, "max_clusters", low=1)
-    W = _normalized(affinity)
-    _, members = _components(W)
-    smallest = max(_MIN_CLUSTER, _SMALL_SHARE * W.shape[0] / max_clusters)
-    members = [nodes for nodes in members if len(nodes) >= smallest] or [m for m in members if len(m) > 1]
-    if not members or len(members) >= max_clusters:
-        return max(1, min(len(members), max_clusters))
-    count = max_clusters + 2
-    spectra = [lowest_eigenpairs(W, nodes, min(count, len(nodes)))[0] for nodes in members]
-    values = np.sort(np.concatenate(spectra))[:count].clip(0)
-    k = np.arange(max(2, len(members)), min(max_clusters, sum(map(len, members)) // 2) + 1)
-    if not len(k):
-        return len(members)
-    scale = values[k] + values[np.minimum(2 * k + 1, len(values) - 1)] / 10 + 1e-12
-    gaps = (values[k] - values[k - 1]) / scale
-    return 1 if gaps.max() < 0.2 < values[1] else int(k[gaps.argmax()])
-
-
-def _normalized(affinity: Any) -> sp.csr_array:
+def normalized(affinity: Any) -> sp.csr_array:
     """``D^(-1/2) W D^(-1/2)``, in new arrays and without stored zeros."""
     W = sp.csr_array(as_table(affinity, "affinity"), dtype=np.float64, copy=True)
     if W.shape[0] != W.shape[1]:
@@ -158,16 +121,16 @@ def _normalized(affinity: Any) -> sp.csr_array:
     return W
 
 
-def _components(W: sp.csr_array) -> tuple[np.ndarray, list[np.ndarray]]:
+def components(W: sp.csr_array) -> tuple[np.ndarray, list[np.ndarray]]:
     """Each node's component and each component's nodes, numbered from the largest."""
     # On a symmetric graph the strong components are the components, and need no transpose.
-    components = renumber(connected_components(W, connection="strong")[1])
-    components = np.argsort(np.argsort(-np.bincount(components), kind="stable"))[components]
-    return components, groups(components)
+    owners = renumber(connected_components(W, connection="strong")[1])
+    owners = np.argsort(np.argsort(-np.bincount(owners), kind="stable"))[owners]
+    return owners, groups(owners)
 
 
 def _has_good_cut(W: sp.csr_array, nodes: np.ndarray) -> bool:
-    return len(nodes) >= 2 * _MIN_CLUSTER and lowest_eigenpairs(W, nodes, 2)[0][1] < _GOOD_CUT
+    return len(nodes) >= 2 * MIN_CLUSTER and lowest_eigenpairs(W, nodes, 2)[0][1] < GOOD_CUT
 
 
 def _embed(

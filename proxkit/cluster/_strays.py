@@ -65,8 +65,8 @@ class Strays:
             return groups
         ends = groups[self._edges]
         between = ends[:, 0] != ends[:, 1]
-        links = sparse.csr_array((self._weights[between], tuple(ends[between].T)), shape=(len(kept),) * 2)
-        links = (links + links.T)[loose]
+        links = sparse.coo_array((self._weights[between], tuple(ends[between].T)), shape=(len(kept),) * 2)
+        links = (links.tocsr() + links.T.tocsr())[loose]
         steps = divide_rows(links, links.sum(axis=1))
         arriving, wandering = steps[:, kept], steps[:, loose]
         odds = arriving

@@ -103,6 +103,13 @@ def edge_lengths(points: Array, heads: Array, tails: Array) -> Array:
     return np.concatenate([row_norms(points[heads[b]] - points[tails[b]]) for b in blocks])
 
 
+def spanning_tree(graph: Any) -> sparse.csr_array:
+    """The minimum spanning tree. Before SciPy 1.17.1, that routine takes only 32-bit indices."""
+    rows = sparse.csr_array(graph)
+    narrow = (rows.data, rows.indices.astype(np.intc), rows.indptr.astype(np.intc))
+    return sparse.csr_array(minimum_spanning_tree(sparse.csr_array(narrow, shape=rows.shape)))
+
+
 def _check_size(n: int, d: int, k: int) -> None:
     edges = min(n * k, n * (n - 1) // 2)
     # A path holds about ten arrays with a row for each edge, beside the graph itself.
@@ -125,7 +132,7 @@ def _bridges(points: Array, links: sparse.csr_array) -> sparse.csr_array:
     near = sparse.coo_array(near + _bridges(means, near))
     near.data = row_norms(means[near.row] - means[near.col]) + np.finfo(float).tiny
     ends = []
-    for pair in zip(*minimum_spanning_tree(near).nonzero(), strict=True):
+    for pair in zip(*spanning_tree(near).nonzero(), strict=True):
         small, large = sorted((members[c] for c in pair), key=len)
         target = means[labels[large[0]]]
         for _ in range(2):

@@ -14,6 +14,7 @@ from proxkit.cluster._assign import Lifted, assign
 from proxkit.cluster._distinct import DistinctRows
 from proxkit.cluster._rows import Rows, select
 from proxkit.cluster._spectral import cluster_graph
+from proxkit.core._pickling import Stored
 from proxkit.core._validation import as_integer
 
 
@@ -38,7 +39,7 @@ def as_n_clusters(value: Any, most: int, unit: str = "samples (n_samples)") -> i
     return count
 
 
-class GraphClustering(ClusterMixin, BaseEstimator):
+class GraphClustering(Stored, ClusterMixin, BaseEstimator):
     """Code each distinct sample by the others, and cluster the graph of the codes.
 
     A subclass has the parameters ``n_clusters`` and ``random_state``, and supplies `_codes`. It may override
@@ -72,6 +73,21 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         """Whether clusters are affine subspaces, so that ``x`` and ``-x`` are unrelated."""
         return False
 
+    def _view(self, X: Rows, points: Rows) -> Rows:
+        """The rows of ``X``, as they are compared with the fitted ``points``."""
+        return Lifted(X, points) if self._affine() else X
+
+    def _cluster(self, points: Rows, n_clusters: int) -> tuple[sp.csr_array, sp.csr_array, np.ndarray]:
+        """The codes, their graph and its labels. It sets ``n_clusters_``, by an estimate in place of zero."""
+        codes = sp.csr_array(self._codes(points))
+        affinity = self._affinity(codes)
+        self.n_clusters_ = n_clusters or estimate_n_clusters(affinity)
+        return codes, affinity, self._cut(affinity, points)
+
+    def _cut(self, affinity: sp.csr_array, points: Rows) -> np.ndarray:
+        view = self._view(points, points)
+        return cluster_graph(affinity, self.n_clusters_, view, self._weighted_kmeans, self.random_state)
+
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of ``X``.
 
@@ -103,13 +119,10 @@ class GraphClustering(ClusterMixin, BaseEstimator):
 
         points = select(X, distinct.first, self._unit_rows())
         if n_points > 1:
-            codes = sp.csr_array(self._codes(points))
+            codes, affinity, labels = self._cluster(points, n_clusters)
         else:
-            codes, self.result_, self.n_iter_ = sp.csr_array((1, 1)), None, 0
-        affinity = self._affinity(codes)
-        self.n_clusters_ = n_clusters or estimate_n_clusters(affinity)
-        view = Lifted(points, points) if self._affine() else points
-        labels = cluster_graph(affinity, self.n_clusters_, view, self._weighted_kmeans, self.random_state)
+            codes, labels, self.result_, self.n_iter_ = sp.csr_array((1, 1)), np.zeros(1, np.intp), None, 0
+            affinity, self.n_clusters_ = codes.copy(), 1
 
         self.labels_, self.representation_matrix_ = labels[distinct.inverse], distinct.expand(codes)
         repeats = n_points < X.shape[0]
@@ -136,9 +149,10 @@ class GraphClustering(ClusterMixin, BaseEstimator):
         known = self._distinct.find(X)
         labels, new, points = self._point_labels[known], np.flatnonzero(known < 0), self._points
         if len(new):
-            if self._affine():
-                X, points = Lifted(as_samples(X, normalize=self._unit_rows()), points), Lifted(points, points)
-            labels[new] = assign(X, new, points, self._point_labels)
+            view = self._view(points, points)
+            if view is not points:
+                X = self._view(as_samples(X, normalize=self._unit_rows()), points)
+            labels[new] = assign(X, new, view, self._point_labels)
         return labels
 
     def _validate(self, X: Any, reset: bool) -> Rows:

@@ -14,12 +14,13 @@ from proxkit.cluster import gaussian_weights, path_linkage
 from proxkit.cluster._cut import Cutter
 from proxkit.cluster._search import PathSearch
 from proxkit.core import Array, Result, Sieve, Solver
+from proxkit.core._pickling import Stored
 from proxkit.core._validation import as_integer, as_number
 from proxkit.models._base import as_n_clusters, is_automatic, validated
 from proxkit.models._convex import convex_clustering_problem, penalty_of
 
 
-class ConvexClustering(ClusterMixin, BaseEstimator):
+class ConvexClustering(Stored, ClusterMixin, BaseEstimator):
     """Clusters are the equal rows of ``argmin |x - X|^2 / 2 + lam * sum_{i < j} w_ij |x_i - x_j|``.
 
     Give ``n_clusters`` or ``lam``. With neither, the clustering is the one that lasts over the widest range

@@ -6,7 +6,7 @@ from typing import Any
 
 from proxkit import prox
 from proxkit.batch import BatchResult, least_coherence, solve_batch
-from proxkit.cluster import as_samples
+from proxkit.cluster import as_samples, kernel_features, landmark_codes, ridge_codes
 from proxkit.core import ProxOperator
 
 ALPHA = 10.0
@@ -23,6 +23,9 @@ def self_expression(
     n_nonzero: int | None = None,
     outlier_weight: float | None = None,
     normalize: bool = False,
+    kernel: Any = None,
+    bandwidth: float | None = None,
+    n_landmarks: int | None = None,
     **options: Any,
 ) -> BatchResult:
     """For each row, minimize ``g(c) + ridge/2 |c|^2 + fit_weight/2 |x_i - X.T c|^2`` with ``c_i = 0``.
@@ -30,26 +33,24 @@ def self_expression(
     Parameters
     ----------
     X : array or sparse matrix of shape (n, p)
-        A point in each row.
-    penalty : {"l1", "l0"} or ProxOperator
-        ``g``: the l1 norm, the constraint of at most ``n_nonzero`` nonzeros, or any operator on vectors.
-    affine : bool
-        Require ``sum(c) = 1``, for affine subspaces.
-    alpha : float
-        Sets ``fit_weight = alpha / mu`` (see ``batch.least_coherence``). Above 1, no l1 code is zero.
-    fit_weight : float, optional
-        The weight of the squared error (the paper's lambda_e), in place of ``alpha``.
+    penalty : {"l1", "l0", "ridge"} or ProxOperator
+        ``g``: the l1 norm, at most ``n_nonzero`` nonzeros, ``|c|^2 / 2``, or any operator on vectors.
+    affine, normalize : bool
+        Require ``sum(c) = 1``, for affine subspaces; scale the rows to unit length first.
+    alpha, fit_weight : float
+        ``fit_weight`` defaults to ``alpha / batch.least_coherence(X)``. Above 1, no l1 code is zero.
     ridge : float
         With ``"l1"`` a positive value gives the elastic net. Not for ``"l0"``.
     n_nonzero : int
-        For ``"l0"``, the most nonzeros in a code.
+        For ``"l0"``, the most nonzeros in a code. For ``"ridge"``, how many of its largest entries to keep.
     outlier_weight : float, optional
         Allow each point a sparse error ``e`` at the cost ``outlier_weight * |e|_1`` (Elhamifar and Vidal).
-    normalize : bool
-        Scale the rows to unit length first.
+    kernel, bandwidth : optional
+        Code in a kernel's space, as for ``cluster.kernel_features``. ``"precomputed"`` takes a Gram matrix.
+    n_landmarks : int, optional
+        Code by this many rows alone, in linear time. The certificate then covers only such codes.
     **options
-        ``solver``, ``sieve``, ``tol``, ``max_iter``, ``n_jobs``, ``working_memory``, ``checkpoint``,
-        ``client`` and ``verbose``, as for ``batch.solve_batch``. ``solver="omp"`` with ``"l0"`` is SSC-OMP.
+        As for ``batch.solve_batch``. ``solver="omp"`` with ``"l0"`` is SSC-OMP.
 
     Returns
     -------
@@ -58,12 +59,23 @@ def self_expression(
     """
     if not (isinstance(alpha, Real) and 0 < float(alpha) < math.inf):
         raise ValueError(f"alpha must be a finite positive number, got {alpha!r}")
+    if outlier_weight is not None and (kernel is not None or penalty == "ridge"):
+        raise ValueError("outlier_weight applies neither to a kernel nor to penalty='ridge'")
+    if kernel is not None or bandwidth is not None:
+        X = as_samples(X, normalize=normalize and kernel != "precomputed")
+        X = kernel_features(X, kernel or "linear", bandwidth=bandwidth, rank=n_landmarks)
     X = as_samples(X, normalize=normalize)
-    operator = code_penalty(penalty, X.shape[0], affine, ridge, n_nonzero)
-    if fit_weight is None:
-        # Under a constraint alone the weight changes no code.
+    operator = code_penalty("l1" if penalty == "ridge" else penalty, X.shape[0], affine, ridge, n_nonzero)
+    if fit_weight is None:  # under a constraint alone the weight changes no code
         fit_weight = 1.0 if penalty == "l0" and outlier_weight is None else float(alpha) / least_coherence(X)
-    return solve_batch(X, operator, fit_weight=fit_weight, outlier_weight=outlier_weight, **options)
+    options |= {"fit_weight": fit_weight} | ({} if penalty == "ridge" else {"outlier_weight": outlier_weight})
+    if penalty == "ridge":
+        return ridge_codes(
+            X, 1 + ridge, affine=affine, n_nonzero=n_nonzero, n_landmarks=n_landmarks, **options
+        )
+    if n_landmarks is not None:
+        return landmark_codes(X, operator, n_landmarks, **options)
+    return solve_batch(X, operator, **options)
 
 
 def code_penalty(penalty: Any, n: int, affine: bool, ridge: float, n_nonzero: Any) -> ProxOperator:
@@ -76,7 +88,7 @@ def code_penalty(penalty: Any, n: int, affine: bool, ridge: float, n_nonzero: An
         operator = penalty if ridge == 0 else prox.AddQuadratic(penalty, ridge)
         return prox.SumToOne(operator) if affine else operator
     if not isinstance(penalty, str) or penalty not in ("l1", "l0"):
-        raise ValueError(f"penalty must be 'l1', 'l0' or a ProxOperator instance, got {penalty!r}")
+        raise ValueError(f"penalty must be 'l1', 'l0', 'ridge' or a ProxOperator instance, got {penalty!r}")
     if penalty == "l1":
         return (prox.L1Affine if affine else prox.L1)(ridge=ridge)
     if ridge != 0:

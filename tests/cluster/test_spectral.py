@@ -136,3 +136,16 @@ def test_a_stray_point_takes_no_cluster_from_a_good_cut_but_goes_before_a_bad_on
     W, y = blocks([60, 60, 1, 1], np.random.default_rng(0), [(0, 1)])
     cliques = sp.csr_array(y[:, None] == y) + W
     assert accuracy(y, spectral_clustering(cliques, 4)) == 1
+
+
+def test_a_chip_does_not_hide_the_clusters_and_weak_evidence_warns():
+    W, _ = blocks([40] * 8 + [8], np.random.default_rng(0))
+    noise = sp.block_diag([random_block(320, np.random.default_rng(1), degree=1), sp.csr_array((8, 8))])
+    with pytest.warns(UserWarning, match="evidence for 9 clusters is weak"):
+        assert estimate_n_clusters(W + 0.1 * noise) == 9
+    with pytest.warns(UserWarning, match="components, and max_clusters"):
+        assert estimate_n_clusters(W, max_clusters=4) == 4
+
+
+def test_separate_chains_are_not_cut_up():
+    assert estimate_n_clusters(sp.block_diag([chain(100)] * 3)) == 3
