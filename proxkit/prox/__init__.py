@@ -10,6 +10,7 @@ from proxkit.prox._groups import ExclusiveLasso, GroupBall, GroupL0, GroupL2, Sp
 from proxkit.prox._k_support import KSupport
 from proxkit.prox._l0_ball import L0Ball, L0BallAffine
 from proxkit.prox._l1 import L1, ElasticNet, L1Affine
+from proxkit.prox._loss import Equal
 from proxkit.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from proxkit.prox._overlap import (
     GroupLinf,
@@ -47,6 +48,7 @@ __all__ = [
     "ElasticNet",
     "Elementwise",
     "Entropy",
+    "Equal",
     "ExclusiveLasso",
     "Function",
     "FusedLasso",

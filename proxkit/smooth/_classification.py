@@ -5,33 +5,41 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, xlogy
 
-from proxkit.core._smooth import Composed
 from proxkit.core._types import Array
+from proxkit.smooth._linear_model import LinearModel
 from proxkit.smooth._loss import SLACK, EntrywiseLoss, design_and_targets
 
 
-class Logistic(Composed):
+class Logistic(LinearModel):
     """``f(x) = sum_i w_i log(1 + exp(-y_i (Ax)_i))``.
 
     Parameters
     ----------
-    A, weights
+    A, weights, intercept, offset
         As for ``LeastSquares``.
     y : array of shape (m,) or (m, d)
         Labels: all -1 or 1, or all 0 or 1, where 0 stands for -1.
     """
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         design, y = design_and_targets(A, y, "y")
-        super().__init__(_Logistic(_signs(y), weights), design)
+        loss = _Logistic(_signs(y), weights)
+        if intercept:
+            loss.require_some(loss.targets > 0, "y has only one class")
+            loss.require_some(loss.targets < 0, "y has only one class")
+        super().__init__(design, loss, intercept=intercept, offset=offset)
 
 
-class SquaredHinge(Composed):
+class SquaredHinge(LinearModel):
     """``f(x) = sum_i w_i max(0, 1 - y_i (Ax)_i)^2``. The parameters are those of ``Logistic``."""
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         design, y = design_and_targets(A, y, "y")
-        super().__init__(_SquaredHinge(_signs(y), weights), design)
+        super().__init__(design, _SquaredHinge(_signs(y), weights), intercept=intercept, offset=offset)
 
 
 def _signs(y: Array) -> Array:

@@ -17,6 +17,7 @@ from proxkit.core._structure import (
 )
 from proxkit.core._types import Array, Matrix, Shape
 from proxkit.core._validation import as_data, as_numbers, as_weights
+from proxkit.smooth._linear_model import LinearModel
 
 # The largest dense Gram matrix that is worth an eigendecomposition.
 _LARGEST_GRAM = 4000
@@ -137,7 +138,7 @@ class SquaredDistance(SmoothTerm):
         return term
 
 
-class LeastSquares(Composed):
+class LeastSquares(LinearModel):
     """``f(x) = sum_i w_i |(Ax - b)_i|^2 / 2``.
 
     Parameters
@@ -149,20 +150,32 @@ class LeastSquares(Composed):
         ``SquaredDistance``.
     weights : float or array, optional
         ``w``, nonnegative: a number, one for each row, or one for each entry. One by default.
+    intercept : bool
+        Add an unpenalized intercept to ``A x``, one for each target. It is not part of ``x``: a result has it
+        as ``intercept``. A dense design is copied and centred, and a sparse one stays sparse.
+    offset : float or array, optional
+        A known part of the predictions, which is added to ``A x``: a number, or one for each row or entry.
     """
 
     _outer: SquaredDistance
     _twin: "LeastSquares | None" = None
 
-    def __init__(self, A: Any, b: Any, *, weights: Any = None) -> None:
+    def __init__(
+        self, A: Any, b: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         design, (b, weights) = as_linear_map(A, "A"), _observed(b, weights, "b")
         design = design.onto(b.shape)
         design.input_for(b.shape, "b")
-        super().__init__(SquaredDistance(b, weights=weights), design)
+        super().__init__(design, SquaredDistance(b, weights=weights), intercept=intercept, offset=offset)
+
+    def _shifted(self, loss: Any, offset: Array) -> SmoothTerm:
+        return SquaredDistance(loss.a - offset, weights=loss.weights)
 
     @property
     def _is_plain(self) -> bool:
         """Whether ``x`` is real and its columns share one Hessian. Other terms are flattened to be solved."""
+        if self._outer.intercept_form() is not None:
+            return False
         weights = self._outer.weights
         return not (self.is_complex or self._operator.shaped) and (weights is None or weights.ndim == 1)
 
@@ -175,8 +188,8 @@ class LeastSquares(Composed):
     @cached_property
     def _scaled(self) -> Matrix | None:
         """``A`` with each row multiplied by the root of its weight, if ``A`` is explicit."""
-        matrix, weights = self._operator.matrix() if self._is_plain else None, self._outer.weights
-        if matrix is None or weights is None:
+        matrix = self._operator.matrix() if self._is_plain else None
+        if matrix is None or (weights := self._outer.weights) is None:
             return matrix
         return sparse.diags_array(np.sqrt(weights)) @ matrix
 
@@ -187,7 +200,7 @@ class LeastSquares(Composed):
         return None if self._scaled is None else self._scaled.T @ self._scaled
 
     def hessian(self, x: Array) -> Matrix | None:
-        return self._hessian
+        return self._hessian if self._outer.intercept_form() is None else super().hessian(x)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, LinearMap] | None:
@@ -242,7 +255,7 @@ class LeastSquares(Composed):
 
     def __getstate__(self) -> dict[str, Any]:
         # Factorizations do not pickle, and the other caches are large.
-        kept = ("_outer", "_operator")
+        kept = ("_outer", "_operator", "_centre")
         return {name: part for name, part in vars(self).items() if name in kept or not name.startswith("_")}
 
 

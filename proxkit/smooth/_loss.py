@@ -19,7 +19,12 @@ SLACK = 1e-12
 
 def design_and_targets(A: Any, targets: Any, name: str) -> tuple[LinearMap, Array]:
     """A validated design, and targets with a row for each of its rows."""
-    design, targets = as_linear_map(A, "A"), as_array(targets, name, ndim=(1, 2))
+    design, targets = as_linear_map(A, "A"), as_array(targets, name)
+    if design.is_complex:
+        raise ValueError("A must be real, but it has complex values")
+    if (shaped := design.onto(targets.shape)).shaped and shaped.output_shape == targets.shape:
+        design, targets = shaped.onto((shaped.shape[0],)), targets.ravel()
+    targets = as_array(targets, name, ndim=(1, 2))
     if len(targets) != design.shape[0] or targets.size == 0:
         raise ValueError(f"{name} has shape {targets.shape}, but A has {design.shape[0]} rows")
     return design, targets
@@ -55,6 +60,12 @@ class Loss(SmoothTerm):
     @abstractmethod
     def _gaps(self, u: Array, v: Array) -> Array | None:
         """``loss(u) + loss*(v) - u v``; None if a ``v`` is outside the conjugate's domain."""
+
+    def require_some(self, mask: Array, lack: str) -> None:
+        """Refuse an intercept unless each column of ``mask`` is true in a row whose weight is not zero."""
+        if not (mask & (self.weights > 0)).any(axis=0).all():
+            among = "" if self.weights.all() else " once the rows of weight zero are left out"
+            raise ValueError(f"{lack}{among}, so the best intercept is infinite")
 
     def _weighted(self, entries: Array) -> Array:
         # A row of weight zero is left out even where its loss overflows.

@@ -5,46 +5,61 @@ from typing import Any
 import numpy as np
 from scipy.special import xlogy
 
-from proxkit.core._smooth import Composed
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number, as_weights
+from proxkit.smooth._linear_model import LinearModel
 from proxkit.smooth._loss import SLACK, EntrywiseLoss, design_and_targets
 
 
-class Huber(Composed):
+class Huber(LinearModel):
     """``f(x) = sum_i w_i h((Ax - b)_i)``, with Huber's function ``h``.
 
     ``h(r) = r^2 / 2`` where ``|r| <= delta``, and ``delta (|r| - delta / 2)`` beyond.
 
     Parameters
     ----------
-    A, b, weights
+    A, b, weights, intercept, offset
         As for ``LeastSquares``.
     delta : float
         Where the loss turns linear, in the units of ``b``.
     """
 
-    def __init__(self, A: Any, b: Any, *, delta: float = 1.0, weights: Any = None) -> None:
+    def __init__(
+        self,
+        A: Any,
+        b: Any,
+        *,
+        delta: float = 1.0,
+        weights: Any = None,
+        intercept: bool = False,
+        offset: Any = None,
+    ) -> None:
         design, b = design_and_targets(A, b, "b")
-        super().__init__(_Huber(b, weights, as_number(delta, "delta", positive=True)), design)
+        loss = _Huber(b, weights, as_number(delta, "delta", positive=True))
+        super().__init__(design, loss, intercept=intercept, offset=offset)
 
 
-class Poisson(Composed):
+class Poisson(LinearModel):
     """``f(x) = sum_i w_i (exp(u_i) - y_i u_i)`` with ``u = Ax``: Poisson regression with the log link.
 
     Its gradient has no Lipschitz constant, so solvers find their steps by backtracking.
 
     Parameters
     ----------
-    A, weights
+    A, weights, intercept, offset
         As for ``LeastSquares``.
     y : array of shape (m,) or (m, d)
-        Nonnegative counts or rates.
+        Nonnegative counts or rates. For counts over unequal exposures, pass their logarithms as ``offset``.
     """
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         design, y = design_and_targets(A, y, "y")
-        super().__init__(_Poisson(as_weights(y, "y"), weights), design)
+        loss = _Poisson(as_weights(y, "y"), weights)
+        if intercept:
+            loss.require_some(y > 0, "y has only zeros")
+        super().__init__(design, loss, intercept=intercept, offset=offset)
 
 
 class _Huber(EntrywiseLoss):

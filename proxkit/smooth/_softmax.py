@@ -9,15 +9,16 @@ from scipy.special import xlogy
 from proxkit.core._linear import as_linear_map
 from proxkit.core._smooth import Composed, SmoothTerm
 from proxkit.core._types import Array
+from proxkit.smooth._linear_model import LinearModel
 from proxkit.smooth._loss import SLACK, Loss, design_and_targets
 
 
-class Multinomial(Composed):
+class Multinomial(LinearModel):
     """``f(x) = sum_i w_i (log sum_k exp(U_ik) - U_i,y_i)`` with ``U = Ax``: softmax regression.
 
     Parameters
     ----------
-    A, weights
+    A, weights, intercept, offset
         As for ``LeastSquares``.
     y : array of shape (m,)
         Labels of any sortable kind.
@@ -28,7 +29,9 @@ class Multinomial(Composed):
         The sorted labels. ``x`` has a column for each.
     """
 
-    def __init__(self, A: Any, y: Any, *, weights: Any = None) -> None:
+    def __init__(
+        self, A: Any, y: Any, *, weights: Any = None, intercept: bool = False, offset: Any = None
+    ) -> None:
         y = np.asarray(y)
         if y.ndim != 1:
             raise ValueError(f"y must hold one label for each row of A, but its shape is {y.shape}")
@@ -38,7 +41,10 @@ class Multinomial(Composed):
         if len(self.classes) < 2:
             raise ValueError(f"y must hold at least two classes, but it has {len(self.classes)}")
         design, indicators = design_and_targets(A, codes[:, None] == np.arange(len(self.classes)), "y")
-        super().__init__(_Multinomial(indicators, weights), design)
+        loss = _Multinomial(indicators, weights)
+        if intercept:
+            loss.require_some(indicators > 0, "a class of y has no row")
+        super().__init__(design, loss, intercept=intercept, offset=offset)
 
 
 class LogSumExp(Composed):
