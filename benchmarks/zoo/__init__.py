@@ -1,0 +1,1 @@
+"""Published convex models, each written with proxkit and with CVXPY. Run ``python benchmarks/zoo``."""
