@@ -18,9 +18,8 @@ from proxkit.cli._output import check_targets, write_labels, write_plot
 from proxkit.cli._read import read
 
 
-def cluster(options: argparse.Namespace) -> None:
+def cluster(model: Any, options: argparse.Namespace) -> None:
     check_targets(options.file, options.out, options.plot)
-    model = _model(options)
     takes = get_tags(model).input_tags
     given = vars(options) | {"allow_missing": takes.allow_nan}
     request = Request(**{field.name: given[field.name] for field in dataclasses.fields(Request)})
@@ -51,7 +50,7 @@ def cluster(options: argparse.Namespace) -> None:
         say(line)
 
 
-def _model(options: argparse.Namespace) -> Any:
+def make_model(options: argparse.Namespace) -> Any:
     settings = dict(options.set)
     model = getattr(import_module("proxkit"), METHODS[options.method])(n_clusters=options.clusters)
     known = model.get_params()

@@ -23,8 +23,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return _verify.main(words[1:])
         options = parse(words)
         with _quick_imports() if arguments is None else nullcontext():
-            from proxkit.cli._cluster import cluster
-        cluster(options)
+            from proxkit.cli._cluster import cluster, make_model
+
+            model = make_model(options)
+        cluster(model, options)
     except UsageError as error:
         return _fail(str(error), 2)
     except BrokenPipeError:

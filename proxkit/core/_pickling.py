@@ -8,6 +8,7 @@ import pickle
 import pkgutil
 from functools import cache, cached_property
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any, ClassVar, Self, SupportsIndex
 
 # One number for the whole package. Raise it when a stored attribute changes its name or meaning, convert
@@ -132,7 +133,7 @@ def find_class(name: str) -> type:
 
 def _load(folder: str) -> None:
     """Import a folder that ``import proxkit`` leaves until it is used."""
-    if folder in {module.name for module in pkgutil.iter_modules(import_module("proxkit").__path__)}:
+    if folder.isidentifier() and find_spec(f"proxkit.{folder}"):
         package = import_module(f"proxkit.{folder}")
         for module in pkgutil.iter_modules(getattr(package, "__path__", [])):
             import_module(f"{package.__name__}.{module.name}")

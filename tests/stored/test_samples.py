@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 import tarfile
 from pathlib import Path
 
@@ -63,3 +65,12 @@ def test_checkpoints_still_recognise_every_part():
         if not same:
             changed[key] = sorted(now.items() ^ before[key].items(), key=str)
     assert changed == {}
+
+
+@pytest.mark.parametrize("version", FORMATS)
+def test_a_pickle_loads_before_anything_is_imported(version):
+    keys = ("result/clustering", "operator/GroupL2", "estimator/ssc")
+    code = "import pickle, sys\nfor _ in range(3): print(pickle.load(sys.stdin.buffer))"
+    content = b"".join(FORMATS[version][f"pickles/{key}"] for key in keys)
+    run = subprocess.run([sys.executable, "-c", code], input=content, capture_output=True, timeout=300)
+    assert b"SparseSubspaceClustering" in run.stdout, run.stderr.decode()
