@@ -33,7 +33,7 @@ _OTHERS: dict[type, tuple[str, str, tuple[str, ...]]] = {
     LinearMap: ("check_linop", "op", ("examples", "seed")),
     Solver: ("check_solver", "solver", ("tol",)),
 }
-_OPTIONS = ("shape", "examples", "scales", "tol", "seed")
+_OPTIONS = ("shape", "examples", "scales", "tol", "slack", "seed")
 
 
 class _Loaded(NamedTuple):
@@ -66,6 +66,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--examples", type=int, metavar="N", help="how many inputs to try (default: 200)")
     add("--scales", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the range of steps and magnitudes")
     add("--tol", type=float, help="the relative error allowed in the prox (default: 1e-10)")
+    add(
+        "--slack",
+        type=float,
+        help="the tolerance of the value's test of a constraint, at most (default: 1e-4)",
+    )
     add("--seed", type=int, help="another seed gives other inputs")
     return parser
 

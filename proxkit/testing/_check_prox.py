@@ -10,7 +10,7 @@ from proxkit.core._types import Shape
 from proxkit.testing._cases import SCALES, as_plan, as_shape
 from proxkit.testing._examination import LAWS, Examination, quietly
 from proxkit.testing._laws import chosen
-from proxkit.testing._trial import ROUNDING
+from proxkit.testing._trial import LOOSE, ROUNDING
 
 
 def check_prox(
@@ -21,6 +21,7 @@ def check_prox(
     examples: int = 200,
     scales: tuple[float, float] = SCALES,
     tol: float = ROUNDING,
+    slack: float = LOOSE,
     seed: int = 0,
     at: tuple[Any, float] | None = None,
 ) -> None:
@@ -44,6 +45,10 @@ def check_prox(
     tol : float
         The relative error allowed in the prox. For a prox that is inexact on purpose, raise it, or give
         the operator an attribute ``accuracy``.
+    slack : float
+        The most by which the value's test of a constraint may let a point lie outside, relative to
+        ``1 + |x|``. A projection that stops this far inside a set cannot be told from such a test, so lower
+        it if the test is tight.
     seed : int
         Another seed gives other inputs.
     at : (array, float), optional
@@ -60,7 +65,7 @@ def check_prox(
     >>> pk.testing.check_prox(pk.prox.L1(), shape=(4,), examples=30)
     """
     __tracebackhide__ = True
-    exam = Examination(op, laws, tol)
+    exam = Examination(op, laws, tol, slack)
     tasks = exam.drawn(as_shape(shape), as_plan(examples, scales, seed)) if at is None else exam.given(at)
     with quietly():
         if (found := exam.first_failure(tasks, exam.laws)) is not None:

@@ -41,7 +41,7 @@ def input_unchanged(trial: Trial) -> None:
                 raise Violation(f"{name} changed its argument from {show(before)} to {show(after)}")
 
 
-def _values_differ(trial: Trial, first: float, second: float, *points: Array) -> bool:
+def values_differ(trial: Trial, first: float, second: float, *points: Array) -> bool:
     if first == second or abs(first - second) <= 1e-12 * min(abs(first), abs(second)):
         return False
     return abs(first - second) > sum(trial.value_error(u) for u in points)
@@ -70,7 +70,7 @@ def stateless(trial: Trial) -> None:
     for again in (*results, latest):
         if norm(again - trial.p) > 10 * trial.error:
             raise Violation(f"the prox was {show(trial.p)}, and after other calls it is {show(again)}")
-    if _values_differ(trial, value, later := trial.value(trial.p), trial.p):
+    if values_differ(trial, value, later := trial.value(trial.p), trial.p):
         raise Violation(f"the value at {show(trial.p)} was {value}, and after other calls it is {later}")
 
 
@@ -92,7 +92,7 @@ def layout(trial: Trial) -> None:
     expected = trial.value(trial.other)
     for name, x in _layouts(trial.other).items():
         value = as_value(trial.op(x), "the value")
-        if _values_differ(trial, value, expected, trial.other):
+        if values_differ(trial, value, expected, trial.other):
             raise Violation(f"the value at {show(x)} is {expected}, but {value} for a {name} array")
 
 
@@ -123,7 +123,7 @@ def _splits(trial: Trial, mask: Array) -> None:
         )
     points = (p, q, np.where(mask, p, q), np.where(mask, q, p))
     a, b, c, d = map(trial.value, points)
-    if max(a, b, c, d) < math.inf and _values_differ(trial, a + b, c + d, *points):
+    if max(a, b, c, d) < math.inf and values_differ(trial, a + b, c + d, *points):
         raise Violation(
             f"the values at {show(p)} and {show(q)} sum to {a + b}, but to {c + d} after they exchange "
             f"the entries {show(mask)}"
@@ -136,7 +136,7 @@ def separable(trial: Trial) -> None:
     _splits(trial, trial.rng("separable").random(trial.x.shape) < 0.5)
 
 
-def _some_rows(trial: Trial) -> Array:
+def some_rows(trial: Trial) -> Array:
     """A random mask of rows that cuts no group."""
     n, labels = len(trial.x), trial.op.groups(trial.x.shape)
     if labels is None:
@@ -149,10 +149,10 @@ def _some_rows(trial: Trial) -> Array:
 def groups(trial: Trial) -> None:
     """If ``groups`` returns labels, the value and the prox split into these groups."""
     given(trial.op.groups(trial.x.shape) is not None)
-    _splits(trial, _some_rows(trial).reshape(-1, *[1] * (trial.x.ndim - 1)))
+    _splits(trial, some_rows(trial).reshape(-1, *[1] * (trial.x.ndim - 1)))
 
 
-def _same_value(trial: Trial, function: Callable[[Array], float], image: Array, u: Array, what: str) -> None:
+def same_value(trial: Trial, function: Callable[[Array], float], image: Array, u: Array, what: str) -> None:
     """Check that ``function(image)`` is the value at ``u``, but for rounding across a boundary."""
     expected, found = trial.value(u), function(image)
     if expected == found:
@@ -161,7 +161,7 @@ def _same_value(trial: Trial, function: Callable[[Array], float], image: Array, 
         near = trial.nearest_finite(function, image, trial.error, -image), trial.feasible(u, u)
         if None not in near or (trial.size > 1e2 and not trial.subject.has_interior):
             return
-    elif not _values_differ(trial, expected, found, u, u):
+    elif not values_differ(trial, expected, found, u, u):
         return
     raise Violation(f"the value at {show(u)} is {expected}, but {found} {what}")
 
@@ -171,8 +171,8 @@ def symmetric(trial: Trial) -> None:
     given(trial.op.symmetric and trial.x.ndim == 1)
     order = trial.rng("order").permutation(trial.x.size)
     for u in (trial.other, *([] if trial.landed is None else trial.landed[:1])):
-        _same_value(trial, trial.value, u[order], u, f"in the order {order.tolist()}")
-        _same_value(trial, trial.value, np.append(u, [0.0, 0.0]), u, "with two zeros appended")
+        same_value(trial, trial.value, u[order], u, f"in the order {order.tolist()}")
+        same_value(trial, trial.value, np.append(u, [0.0, 0.0]), u, "with two zeros appended")
     found = trial.prox(trial.x[order], trial.step)
     if trial.differs(found, trial.p[order]):
         raise Violation(f"the prox is {show(trial.p)}, but {show(found)} in the order {show(order)}")
@@ -207,7 +207,7 @@ def sparsifying(trial: Trial) -> None:
 
 def restrict(trial: Trial) -> None:
     """``restrict`` gives the same function, with the right prox, on the rows that it keeps."""
-    keep = np.flatnonzero(_some_rows(trial))
+    keep = np.flatnonzero(some_rows(trial))
     given(len(keep))
     reduced = trial.op.restrict(keep, trial.x.shape)
     # The law of that trait says the same.
@@ -218,7 +218,7 @@ def restrict(trial: Trial) -> None:
     for u in (small.p, trial.other[keep]):
         padded = np.zeros(trial.x.shape)
         padded[keep] = u
-        _same_value(trial, small.value, u, padded, f"for the operator restricted to the rows {keep.tolist()}")
+        same_value(trial, small.value, u, padded, f"for the operator restricted to the rows {keep.tolist()}")
     # The search costs as much as all other laws together.
     if trial.rng("restrict").random() < 0.2:
         try:

@@ -12,12 +12,12 @@ import numpy as np
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Shape
 from proxkit.core._validation import as_array, as_number
-from proxkit.testing import _conduct, _offered, _optimality, _precision, _search
+from proxkit.testing import _conduct, _forms, _offered, _optimality, _precision, _search
 from proxkit.testing._cases import SCALES, Plan, draw_cases, long_vector
 from proxkit.testing._diagnosis import likely_cause
 from proxkit.testing._laws import chosen, failure
 from proxkit.testing._shrink import shrink, source
-from proxkit.testing._trial import ROUNDING, Inapplicable, Subject, Trial
+from proxkit.testing._trial import LOOSE, ROUNDING, Inapplicable, Subject, Trial
 
 Law = Callable[[Trial], None]
 
@@ -46,6 +46,7 @@ LAWS: tuple[Law, ...] = (
     _offered.moreau,
     _offered.jacobian,
     _offered.subdifferential,
+    *_forms.LAWS,
 )
 # These leave open whether the prox or the trait is wrong.
 _AMBIGUOUS = (_optimality.prox_inequality, _optimality.firmly_nonexpansive)
@@ -78,16 +79,15 @@ def quietly() -> Iterator[None]:
 class Examination:
     """The laws that are chosen for an operator, and a count of the inputs on which each has held."""
 
-    def __init__(self, op: Any, laws: str | Iterable[str] | None, tol: Any) -> None:
+    def __init__(self, op: Any, laws: str | Iterable[str] | None, tol: Any, slack: Any = LOOSE) -> None:
         if not isinstance(op, ProxOperator):
             raise ValueError(
                 f"op must be a ProxOperator instance (proxkit.interop.from_pyproximal makes one), got {op!r}"
             )
         self.op, self.laws, self.tol = op, chosen(LAWS, laws), as_number(tol, "tol", positive=True)
-        stated = [
-            as_number(getattr(part, "accuracy", 0.0), "accuracy") for part in (op, *_conduct.wrapped(op))
-        ]
+        stated = [as_number(part.accuracy, "accuracy") for part in (op, *_conduct.wrapped(op))]
         self.allowed = max(self.tol, *stated)
+        self.slack = as_number(slack, "slack")
         self.held: Counter[Law] = Counter()
         self._subjects: dict[Shape, Subject] = {}
 
@@ -96,7 +96,7 @@ class Examination:
         return max(subject.largest_error for subject in self._subjects.values())
 
     def subject(self, shape: Shape, scales: tuple[float, float] = SCALES) -> Subject:
-        return self._subjects.setdefault(shape, Subject(self.op, shape, self.allowed, scales))
+        return self._subjects.setdefault(shape, Subject(self.op, shape, self.allowed, scales, self.slack))
 
     def given(self, at: Any) -> Iterator[Task]:
         """The task for the argument ``at``."""
@@ -154,6 +154,7 @@ class Examination:
     def paste(self, found: Finding) -> list[str]:
         """The lines that reproduce a failure, given ``op``."""
         tol = "" if self.tol == ROUNDING else f", tol={self.tol!r}"
+        tol += "" if self.slack == LOOSE else f", slack={self.slack!r}"
         return [
             f"x, step = {source(found.trial.x)}, {found.trial.step!r}",
             f"pk.testing.check_prox(op, at=(x, step), laws={found.law.__name__!r}{tol})",

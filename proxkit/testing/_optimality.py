@@ -8,7 +8,7 @@ import numpy as np
 
 from proxkit.core._numeric import inner, norm, row_norms
 from proxkit.core._types import Array
-from proxkit.testing._trial import LOOSE, ROUNDING, Trial, Violation, given, show, unit
+from proxkit.testing._trial import ROUNDING, Trial, Violation, given, show, unit
 
 _DISTANCES = (0.5, 3e-2, 1e-3, 3e-5)
 # Up to this many entries, a grid covers the whole space; it has this many points on a side.
@@ -66,6 +66,8 @@ def _edits(trial: Trial) -> Iterator[Array]:
     """The prox moved a little, or with entries dropped, restored or exchanged."""
     x, p, rng = trial.x, trial.p, trial.rng("edits")
     yield from (x, 0 * x, -p, np.where(p != 0, x, 0.0), trial.subject.center)
+    # Just outside a set that the prox makes a little too small.
+    yield from (p + h * trial.size * unit(x - p) for h in (1e-6, 2e-8))
     for h in _DISTANCES:
         move = h * (trial.size or 1.0) * unit(rng.standard_normal(x.shape) * (p != 0))
         yield from (p + h * (x - p), p - h * (x - p), p * (1 + h), p * (1 - h), p + move, p - move)
@@ -121,7 +123,7 @@ def _only_tolerated(trial: Trial, u: Array, settled: Array) -> bool:
 
     Then the prox moves it a little, and the value jumps a little further out.
     """
-    reach = LOOSE * (1 + norm(u))
+    reach = trial.subject.slack * (1 + norm(u))
     if norm(u - settled) > reach:
         return False
     here, outside, beyond = (trial.value(u + k * reach * unit(u - settled)) for k in (0, 2, 4))

@@ -68,15 +68,20 @@ def resolvent(trial: Trial) -> None:
     for share in (float(f"{share:.3g}") for share in shares):
         if not min(low, trial.step) <= (step := share * trial.step) <= max(high, trial.step):
             continue
-        y = p + share * (x - p)
-        shift = norm((q := trial.prox(y, step)) - p)
-        _record(trial, shift / 2)
-        excess = shift - allowed_shift(trial.subject, trial.size, trial.step, step)
-        if excess > 0 and excess > 10 * _jitter(trial):
-            raise Violation(
-                f"the prox is {show(p)}, but that of {show(y)} with s = {step:.10g}\n"
-                f"is {show(q)}, which is {shift:.3g} away"
-            )
+        allowed = allowed_shift(trial.subject, trial.size, trial.step, step)
+        moves = [0 * x]
+        if not trial.op.convex and share <= 0.5:
+            # With the shorter step, p is the only minimizer, so even a nonconvex prox cannot jump beside it.
+            moves = [move := 3 * trial.error * unit(rng.standard_normal(x.shape)), -move]
+        for move in moves:
+            y = p + share * (x - p) + move
+            shift = norm((q := trial.prox(y, step)) - p) - 4 * norm(move)
+            _record(trial, shift / 2)
+            if shift > allowed and shift > allowed + 10 * _jitter(trial):
+                raise Violation(
+                    f"the prox is {show(p)}, but that of {show(y)} with s = {step:.10g}\n"
+                    f"is {show(q)}, which is {norm(q - p):.3g} away"
+                )
 
 
 class _Stretch(NamedTuple):

@@ -9,7 +9,7 @@ from proxkit.core._types import Shape
 from proxkit.testing._cases import SCALES, as_plan, as_shape
 from proxkit.testing._conduct import output
 from proxkit.testing._examination import Examination, Finding, Law, quietly
-from proxkit.testing._trial import ROUNDING
+from proxkit.testing._trial import LOOSE, ROUNDING
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ def report_prox(
     examples: int = 200,
     scales: tuple[float, float] = SCALES,
     tol: float = ROUNDING,
+    slack: float = LOOSE,
     seed: int = 0,
     at: tuple[Any, float] | None = None,
 ) -> Report:
@@ -83,7 +84,7 @@ def report_prox(
     >>> report.passed, report.laws["optimal"], report.largest_error < 1e-12
     (True, 'passed', True)
     """
-    exam = Examination(op, laws, tol)
+    exam = Examination(op, laws, tol, slack)
     tasks = exam.drawn(as_shape(shape), as_plan(examples, scales, seed)) if at is None else exam.given(at)
     failed: dict[Law, Finding] = {}
     with quietly():

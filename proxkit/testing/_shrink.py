@@ -72,10 +72,12 @@ def shrink(law: Callable[[Trial], None], trial: Trial, error: Exception) -> tupl
         trial, error = _shortest(law, trial, error)
         if _is_formula(trial.x):
             return trial, error
+    if trial.x.size > _ATTEMPTS:
+        return trial, error
     attempts, before = 0, None
     while trial is not before:
         before = trial
-        for move in [0] * 4 + list(range(1, min(trial.x.size, _ATTEMPTS) + 1)):
+        for move in [0] * 4 + list(range(1, trial.x.size + 1)):
             current = _complexity(trial.x, trial.step)
             for x, step in _simpler(trial.x, trial.step, move):
                 if attempts < _ATTEMPTS and _complexity(x, step) < current:

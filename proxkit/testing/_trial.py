@@ -75,8 +75,11 @@ def as_value(value: Any, name: str) -> float:
 class Subject:
     """The operator under test. It gets copies, so that one that writes to its input spoils no other law."""
 
-    def __init__(self, op: ProxOperator, shape: Shape, tol: float, scales: tuple[float, float]) -> None:
+    def __init__(
+        self, op: ProxOperator, shape: Shape, tol: float, scales: tuple[float, float], slack: float
+    ) -> None:
         self.op, self.shape, self.tol, self.scales = op, shape, tol, scales
+        self.slack = slack
         #: The laws that are about the whole operator, and were found to hold.
         self.settled: set[str] = set()
         #: The largest relative error of the prox that a law has measured.
@@ -84,7 +87,7 @@ class Subject:
 
     def like(self, *, op: ProxOperator | None = None, shape: Shape | None = None) -> "Subject":
         """Another operator or shape, to be judged by the same standard."""
-        return Subject(self.op if op is None else op, shape or self.shape, self.tol, self.scales)
+        return Subject(self.op if op is None else op, shape or self.shape, self.tol, self.scales, self.slack)
 
     def error(self, size: float, step: float) -> float:
         """How far a prox of this size may be from the true one.
