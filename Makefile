@@ -2,15 +2,30 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
 SOURCES := pyproject.toml meson.build meson.options $(shell find proxkit_cy -type f -not -name "*.pyc") $(shell find proxkit -name '*.py')
 
-.PHONY: demo test test-checked test-asan test-install docs lint bench clean
+# Most modules of the dependencies are never imported, so none is compiled ahead. Let Python cache those that are.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-lowest test-checked test-asan test-compiler test-install wheel docs lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/extra-test $(VENV)/installed
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n 2 --dist worksteal
+	$(PYTEST) $(TESTS)
+
+# The tests at the lowest versions that pyproject.toml allows, which exist for Python 3.11 and 3.12.
+test-lowest: $(VENV)/installed $(VENV)/lowest/installed
+	PYTHONPATH=$(abspath $(VENV)/lowest) $(PYTEST) $(TESTS)
+
+# The tests against kernels from another compiler, as in  make test-compiler CC=clang
+# CFLAGS=-DPK_STANDARD_C  selects the code that MSVC gets.
+test-compiler: $(VENV)/extra-test
+	rm -rf $(VENV)/build-compiler
+	CC="$(CC)" CFLAGS="$(CFLAGS)" $(call VARIANT,compiler,-Csetup-args=-Doptimization=3)
+	PYTHONPATH=$(abspath $(VENV)/compiler) $(PYTEST) $(TESTS)
 
 # The tests against kernels that check every index, and under AddressSanitizer (GCC on Linux).
 # TESTS=tests/prox  narrows them. A nogil kernel cannot raise, so its failed check is an unraisable exception.
@@ -25,8 +40,15 @@ test-asan: $(VENV)/extra-test
 		LD_PRELOAD="$$($(CC) -print-file-name=libasan.so) $$($(CC) -print-file-name=libstdc++.so.6)" \
 		$(BIN)/python -m pytest -q --capture=sys $(TESTS)
 
-test-install:
+test-install: wheel
 	sh tests/check_install.sh $(PYTHON)
+
+# A wheel in dist/ for Linux machines without a compiler. pyproject.toml configures cibuildwheel for the others.
+wheel: $(VENV)/tools
+	$(BIN)/python -m pip install -q --no-compile auditwheel patchelf
+	rm -rf $(VENV)/wheel dist/*.whl
+	$(PIP) wheel $(BUILD) --no-deps --wheel-dir $(VENV)/wheel .
+	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist $(VENV)/wheel/*.whl
 
 docs: $(VENV)/extra-test $(VENV)/installed
 	$(BIN)/python docs/make_api.py
@@ -42,23 +64,31 @@ bench: $(VENV)/extra-bench $(VENV)/installed
 	$(BIN)/python benchmarks/run_all.py $(if $(DATA),--data $(DATA))
 
 clean:
-	rm -rf $(VENV) build
+	rm -rf $(VENV) build dist
 
 # Building without isolation, in a folder that is kept, recompiles only what changed.
-# Most modules of the dependencies are never imported, so none is compiled ahead.
-INSTALL = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-compile --no-build-isolation -Cbuild-dir=$(VENV)/build
+PIP = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip
+BUILD = -q --no-build-isolation -Cbuild-dir=$(VENV)/build
+INSTALL = $(PIP) install --no-compile $(BUILD)
 
 # Another build of the package, in a folder that goes ahead of the installed one on the path.
-VARIANT = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip install -q --no-build-isolation --no-deps --upgrade \
+VARIANT = $(PIP) install -q --no-build-isolation --no-deps --upgrade \
 	--target $(VENV)/$(1) -Cbuild-dir=$(VENV)/build-$(1) -Csetup-args=-Doptimization=1 $(2) .
 
 $(VENV)/tools: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install -q --no-compile "pip>=23.1" "meson-python>=0.16" ninja "Cython>=3.1" "scipy>=1.13"
+	$(BIN)/python -m pip install -q --no-compile "pip>=23.1" "meson-python>=0.16" "meson>=1.3" ninja "Cython>=3.1" "scipy>=1.13"
 	touch $@
 
 $(VENV)/installed: $(VENV)/tools $(SOURCES)
 	$(INSTALL) .
+	touch $@
+
+# These go ahead of the installed versions on the path, so the kernels are not compiled again.
+$(VENV)/lowest/installed: $(VENV)/tools
+	rm -rf $(@D)
+	$(BIN)/python tools/lowest.py >$(VENV)/lowest.txt
+	$(PIP) install -q --no-compile --no-warn-conflicts --target $(@D) -r $(VENV)/lowest.txt
 	touch $@
 
 $(VENV)/extra-%: $(VENV)/tools

@@ -4,12 +4,6 @@
 
 #include "simd.h"
 
-typedef double pk_pair __attribute__((vector_size(16), aligned(8), may_alias));
-typedef double pk_quad __attribute__((vector_size(32), aligned(8), may_alias));
-typedef float pk_float_pair __attribute__((vector_size(8), aligned(4), may_alias));
-typedef float pk_float_quad __attribute__((vector_size(16), aligned(4), may_alias));
-typedef float pk_float_oct __attribute__((vector_size(32), aligned(4), may_alias));
-
 /* Calls an inline function whose first argument is the length of a row. A short row costs less than the loop
    over it, so those lengths are compiled in. */
 #define PK_CASE(length, function, ...) case length: function(length, __VA_ARGS__); break;
@@ -23,6 +17,13 @@ typedef float pk_float_oct __attribute__((vector_size(32), aligned(4), may_alias
     }
 #define PK_ANY(d, function, ...) function(d, __VA_ARGS__)
 
+#if PK_EXTENSIONS
+typedef double pk_pair __attribute__((vector_size(16), aligned(8), may_alias));
+typedef double pk_quad __attribute__((vector_size(32), aligned(8), may_alias));
+typedef float pk_float_pair __attribute__((vector_size(8), aligned(4), may_alias));
+typedef float pk_float_quad __attribute__((vector_size(16), aligned(4), may_alias));
+typedef float pk_float_oct __attribute__((vector_size(32), aligned(4), may_alias));
+
 PK_INLINE double pk_row_dot(const double *a, const double *b, ptrdiff_t d) {
     pk_quad quads = {0};
     pk_pair pairs = {0};
@@ -32,8 +33,6 @@ PK_INLINE double pk_row_dot(const double *a, const double *b, ptrdiff_t d) {
     if (d & 2) pairs += *(const pk_pair *)(a + k) * *(const pk_pair *)(b + k);
     return pairs[0] + pairs[1] + (d & 1 ? a[d - 1] * b[d - 1] : -0.0);
 }
-
-PK_INLINE double pk_row_squares(const double *row, ptrdiff_t d) { return pk_row_dot(row, row, d); }
 
 /* out += factor * row */
 PK_INLINE void pk_row_add(double *out, double factor, const double *row, ptrdiff_t d) {
@@ -52,9 +51,28 @@ PK_INLINE void pk_row_add(double *out, double factor, const double *row, ptrdiff
         if (d & 2) *(to_pair *)(out + k) = (to_pair){row[k], row[k + 1]};                        \
         if (d & 1) out[d - 1] = row[d - 1];                                                      \
     }
+#else
+PK_INLINE double pk_row_dot(const double *a, const double *b, ptrdiff_t d) {
+    double sum = 0.0;
+    for (ptrdiff_t k = 0; k < d; k++) sum += a[k] * b[k];
+    return sum;
+}
+
+PK_INLINE void pk_row_add(double *out, double factor, const double *row, ptrdiff_t d) {
+    for (ptrdiff_t k = 0; k < d; k++) out[k] += factor * row[k];
+}
+
+#define PK_DEFINE_COPY(name, to, to_pair, to_quad, from)                                         \
+    PK_INLINE void name(to *out, const from *row, ptrdiff_t d) {                                 \
+        for (ptrdiff_t k = 0; k < d; k++) out[k] = (to)row[k];                                   \
+    }
+#endif
+
 PK_DEFINE_COPY(pk_row_copy, double, pk_pair, pk_quad, double)
 PK_DEFINE_COPY(pk_row_narrow, float, pk_float_pair, pk_float_quad, double)
 PK_DEFINE_COPY(pk_row_widen, double, pk_pair, pk_quad, float)
+
+PK_INLINE double pk_row_squares(const double *row, ptrdiff_t d) { return pk_row_dot(row, row, d); }
 
 /* Fetches the ends of a row. The processor finds the middle of a long one by itself. */
 PK_INLINE void pk_row_prefetch(const double *row, ptrdiff_t d) {
