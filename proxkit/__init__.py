@@ -21,6 +21,7 @@ from proxkit.core import (
     Solver,
     State,
 )
+from proxkit.prox._loss import Loss
 
 __version__ = "0.1.0"
 
@@ -53,6 +54,7 @@ __all__ = [
     "ConvergenceWarning",
     "InnerSolve",
     "LinearMap",
+    "Loss",
     "Problem",
     "ProxOperator",
     "Record",

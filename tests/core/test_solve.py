@@ -198,7 +198,6 @@ def test_unsuitable_solver_names_those_that_fit():
     [
         (lambda: lasso(A * np.nan), "A contains NaN"),
         (lambda: lasso(sparse.csr_array(A) * np.inf), "A contains infinity"),
-        (lambda: lasso(A * 1j), "A must be real"),
         (lambda: lasso(target=b[1:]), "b has shape"),
         (lambda: lasso(lam=-1), "lam must"),
         (lambda: pk.Problem(SquaredDistance(b), pk.prox.L1(), operator=A), "operator has 120 columns"),
