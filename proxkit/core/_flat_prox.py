@@ -87,9 +87,7 @@ class FlatPenalty(ProxOperator):
             return self._by_entry(np.arange(math.prod(self._shape))) if self._pairs else None
         if (rows := self.operator.groups(self._shape)) is not None:
             return self._by_entry(rows)
-        return (
-            self._by_entry(np.arange(self._shape[0])) if self.sparsifying and len(self._shape) == 1 else None
-        )
+        return None
 
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         width = shape[0] // self._shape[0]

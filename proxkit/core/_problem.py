@@ -268,7 +268,8 @@ def _variable_shape(smooth: Any, maps: list[LinearMap | None], given: Shape | in
         present = [with_dims(part) for part in present]
     shaped = next((part.input_shape for part in present if part.shaped), None)
     if given is not None:
-        shape = as_shape(given, "shape")
+        # A sieve may reduce a problem to no rows at all.
+        shape = given if isinstance(given, tuple) and given[:1] == (0,) else as_shape(given, "shape")
     elif (variables := common_variables(present)) is not None:
         shape = packed_shape(variables)
         if own not in (None, shape):
