@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from proxkit.api._auto import choose_sieve, path_rises
+from proxkit.api._lam_max import lam_max
+from proxkit.api._results import Path
 from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import (
     MAX_ITER,
@@ -21,16 +23,19 @@ from proxkit.api._solve import (
     presenting,
 )
 from proxkit.api._stored import PathStore
-from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
+from proxkit.core import Array, ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._numeric import as_rows, norm
-from proxkit.core._validation import as_number, as_weights
+from proxkit.core._progress import progress_bar
+from proxkit.core._validation import as_integer, as_number, as_weights
 from proxkit_cy.graph.edges import extrapolate
 
 
 def solve_path(
     problem: Problem,
-    lams: Any,
+    lams: Any = None,
     *,
+    n_lams: int = 100,
+    min_ratio: float | None = None,
     solver: Solver | str = "auto",
     sieve: Sieve | str | None = "auto",
     tol: float = TOL,
@@ -40,17 +45,43 @@ def solve_path(
     callback: Callable[[Result], Any] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     verbose: bool = False,
-) -> list[Result]:
+) -> Path:
     """Solve ``problem`` at each of ``lams``, each from the solution at its neighbour.
 
-    ``lams`` may come in any order, and the results are in that order. The options are those of ``solve``.
-    ``max_iter`` holds for each point, and ``time_limit`` for the whole path. ``checkpoint`` is a folder
-    that keeps each finished point, so that the same call resumes after an interruption.
+    Parameters
+    ----------
+    problem : Problem
+        Its own ``lam`` is ignored.
+    lams : sequence of float, optional
+        The weights, in any order. By default they fall from ``lam_max(problem)`` in equal ratios.
+    n_lams : int
+        The number of default weights.
+    min_ratio : float, optional
+        The least default weight over the largest: 0.01 if the design has fewer rows than columns, else 0.001.
+    solver, sieve, tol, max_iter, x0, time_limit, callback, verbose
+        As for ``solve``. ``max_iter`` holds for each point, and ``time_limit`` for the whole path.
+    checkpoint : path, optional
+        A folder that keeps each finished point, so that the same call resumes after an interruption.
 
+    Returns
+    -------
+    Path
+        A list of results in the order of ``lams``, with ``coefficients``, ``intercepts`` and ``to_frame()``.
+
+    Notes
+    -----
     Where ``B`` is a graph's differences, a result keeps ``x`` as centroids and labels and builds it at each
     access, and the duals of a large path wait in a temporary file.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> problem = pk.Problem(pk.smooth.SquaredDistance([4.0, 1.5]), pk.prox.L1())
+    >>> path = pk.solve_path(problem, n_lams=3, min_ratio=0.25)
+    >>> path.lams.round(6), path[-1].x.round(6)
+    (array([4., 2., 1.]), array([3. , 0.5]))
     """
-    lams = as_weights(lams, "lams")
+    lams = grid(problem, n_lams, min_ratio) if lams is None else as_weights(lams, "lams")
     if lams.ndim != 1:
         raise ValueError(f"lams must be a sequence of numbers, but its shape is {lams.shape}")
     tol = as_number(tol, "tol")
@@ -65,9 +96,7 @@ def solve_path(
         )
     order: Any = np.argsort(lams if path_rises(problem) else -lams, kind="stable")
     if verbose:
-        from tqdm.auto import tqdm
-
-        order = tqdm(order, desc="path", unit="lam")
+        order = progress_bar(order, desc="path", unit="lam")
 
     results: dict[int, Result] = {}
     store = PathStore(problem)
@@ -85,11 +114,33 @@ def solve_path(
         result._state = None
         results[index] = store.keep(present(standard, result))
 
-    path = [results[index] for index in range(len(lams))]
+    path = Path(results[index] for index in range(len(lams)))
     if failed := [result for result in path if not result.converged]:
         message = f"{len(failed)} of {len(path)} points did not converge. At lam={failed[0].lam:g}, "
         warnings.warn(message + describe_failure(failed[0], tol), ConvergenceWarning, stacklevel=2)
     return path
+
+
+def least_ratio(rows: float, columns: int) -> float:
+    """Where a default path ends. With more columns than rows, it must stop short of a perfect fit."""
+    return 1e-2 if rows < columns else 1e-3
+
+
+def grid(problem: Problem, n_lams: int, min_ratio: float | None) -> Array:
+    """The default weights of a path."""
+    count = as_integer(n_lams, "n_lams", low=1)
+    if min_ratio is None:
+        standard = as_standard(problem).problem
+        design = standard.smooth.split()[1] if standard._loss is None else standard._loss.operator
+        min_ratio = least_ratio(*((1, 1) if design is None else design.shape))
+    if as_number(min_ratio, "min_ratio", positive=True) > 1:
+        raise ValueError(f"min_ratio must be at most 1, got {min_ratio!r}")
+    if (top := lam_max(problem)) == 0:
+        raise ValueError(
+            "lam_max is zero, so every lam has the same solution: the penalized variables cannot improve the "
+            "fit. Is the target constant, or every column?"
+        )
+    return top * np.geomspace(1, min_ratio, count)
 
 
 def _extrapolated(problem: Problem, state: State, recent: list[Result]) -> State:

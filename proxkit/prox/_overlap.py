@@ -1,7 +1,7 @@
 """Norms over groups that are lists of indices, which may be nested or overlap in any way."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg, sparse
@@ -86,7 +86,7 @@ class OverlappingGroupL2(_SumOverGroups):
     array([0., 0., 2.])
     """
 
-    _kind = overlap.OverlapL2
+    _kind: ClassVar[type[overlap.Cover]] = overlap.OverlapL2
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         u, pulls = self._kernel(x.shape).traced(flat(x), step)
@@ -137,7 +137,7 @@ class OverlappingGroupLinf(_SumOverGroups):
     of ``OverlappingGroupL2``.
     """
 
-    _kind: Any = overlap.OverlapLinf
+    _kind: ClassVar[type[overlap.Cover]] = overlap.OverlapLinf
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
         # Entries that are clipped to a common level move together. The trace is -1 for those left alone.

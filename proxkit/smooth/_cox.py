@@ -21,15 +21,15 @@ class Cox(LinearModel):
     """The negative log partial likelihood of Cox's proportional hazards model.
 
     Without ties it is ``sum_i w_i (log sum_j w_j exp(u_j) - u_i)`` with ``u = A x + offset``, where ``i``
-    runs over the events and ``j`` over the rows whose time is at least that of ``i``. Adding a number to ``u``
-    changes nothing, so there is no intercept.
+    runs over the events and ``j`` over the rows whose time is at least that of ``i``. Adding a number to
+    ``u`` changes nothing, so there is no intercept.
 
     Parameters
     ----------
     A, weights, offset
         As for ``LeastSquares``.
-    time : array of shape (m,)
-        When each row had its event, or was last seen without it.
+    time : array of shape (m,) or (m, 2)
+        When each row had its event, or was last seen without it. A second column is taken as ``event``.
     event : array of shape (m,), optional
         True or 1 for an event, and false or 0 for a censored row. By default every row has its event.
     ties : {"efron", "breslow"}
@@ -55,6 +55,8 @@ class Cox(LinearModel):
         weights: Any = None,
         offset: Any = None,
     ) -> None:
+        if event is None and np.shape(time)[1:] == (2,):
+            time, event = as_array(time, "time").T
         design, time = design_and_targets(A, as_array(time, "time", ndim=(1,)), "time")
         event = np.ones(len(time)) if event is None else as_array(event, "event")
         if event.shape != time.shape or not np.isin(event, (0, 1)).all():

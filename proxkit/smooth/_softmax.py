@@ -46,6 +46,11 @@ class Multinomial(LinearModel):
             loss.require_some(indicators > 0, "a class of y has no row")
         super().__init__(design, loss, intercept=intercept, offset=offset)
 
+    def intercept_at(self, x: Array) -> Array | float | None:
+        # A shift of all classes changes nothing, so take the intercepts that sum to zero.
+        intercept = super().intercept_at(x)
+        return None if intercept is None else intercept - np.mean(intercept)
+
 
 class LogSumExp(Composed):
     """``f(x) = log sum_i exp((Ax + b)_i)``, a smooth maximum.

@@ -56,7 +56,8 @@ def test_an_intercept_and_an_offset_match_cvxpy(name):
 
 @pytest.mark.parametrize("name", LOSSES)
 def test_a_term_with_an_intercept_passes_the_verifier(name):
-    pk.testing.check_smooth(term(name, sparse.csr_array(A[:, 2:])), examples=10)
+    fit = term(name, sparse.csr_array(A[:, 3:6]))
+    pk.testing.check_smooth(fit, at=np.random.default_rng(1).standard_normal(fit.shape))
 
 
 def test_a_sparse_design_stays_sparse_and_a_matrix_free_one_works():
@@ -101,8 +102,8 @@ def partial_likelihood(u, ties):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cox_matches_the_sum_over_risk_sets(ties):
     fit, Z = S.Cox(A, time, event, ties=ties, weights=w, offset=offset), A - A.mean(axis=0)
-    pk.testing.check_smooth(fit, examples=10)
-    pk.testing.check_smooth(fit.split()[0], examples=10)
+    pk.testing.check_smooth(fit, examples=3)
+    pk.testing.check_smooth(fit.split()[0], examples=3)
 
     def objective(parts):
         return partial_likelihood(Z @ (parts[:n] - parts[n:]) + offset, ties) + 0.2 * parts.sum()

@@ -1,0 +1,280 @@
+"""``lam_max``: where a path starts."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from proxkit.api._solve import as_standard, solve
+from proxkit.core import ConvergenceWarning, LinearMap, Problem, ProxOperator, Result, SmoothTerm
+from proxkit.core._linear import MatrixMap, Selection, to_dense
+from proxkit.core._numeric import as_rows, dense, inner, norm
+from proxkit.core._types import Array, Matrix, Shape
+from proxkit.linops._null_space import null_space
+from proxkit.prox import L1, Scale
+from proxkit.smooth import SquaredDistance
+
+# At this step, the prox of a unit vector is its projection onto the set where the penalty is zero.
+_HUGE = 1e30
+# The most entries of a map or a projection that is written out.
+_LARGEST_DENSE = 2e7
+_ADVICE = "Pass lams to choose the path's points yourself"
+
+_Term = tuple[ProxOperator, LinearMap | None]
+
+
+def lam_max(problem: Problem) -> float:
+    """The least ``lam`` at which the penalty is zero at the solution, and beyond which nothing changes.
+
+    For the lasso it is ``max |A'b|``. In general the *null model* is fitted first: the intercept, the
+    unpenalized coordinates and the null space of ``B``. The answer is the dual norm of its gradient.
+
+    Parameters
+    ----------
+    problem : Problem
+        Its own ``lam`` is ignored. The penalty must be zero at zero and have a kink there, as norms,
+        seminorms, the elastic net and Berhu do. For a nonconvex one such as MCP, the null model is stationary
+        from the answer on. Where a nonsmooth loss has a kink at the null model, the answer may be too large.
+
+    Returns
+    -------
+    float
+        Exact to rounding, unless the rows of ``B`` are dependent, as on a graph with cycles or in a list of
+        penalties. It then takes a few solves, and has about six digits.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.SquaredDistance([1.0, 1.0, 4.0])
+    >>> round(pk.lam_max(pk.Problem(fit, pk.prox.L1(), operator=pk.linops.Difference(3))), 6)
+    2.0
+    """
+    problem = as_standard(problem).problem.with_lam(1.0)
+    terms, shape = problem.terms, problem.shape
+    loss = None if problem._loss is None else terms.pop()
+    if not terms:
+        raise ValueError("lam_max needs a penalty")
+    penalties, maps = (list(parts) for parts in zip(*terms, strict=True))
+    plain = Problem(SquaredDistance(np.zeros(shape)), penalties, operator=maps)
+    if plain.penalty(np.zeros(plain.dual_shape)) != 0:
+        raise ValueError(f"lam_max needs a penalty that is zero at zero, unlike {plain.penalty!r}. {_ADVICE}")
+
+    probe = np.random.default_rng(0).standard_normal(plain.dual_shape)
+    far = plain.penalty.prox(1e9 * probe, 1e9 * _HUGE) / 1e9
+    if plain.convex and not np.allclose(far, _project(plain.penalty, probe), atol=1e-6):
+        raise ValueError(f"lam_max needs a penalty like a norm, and {plain.penalty!r} is not. {_ADVICE}")
+
+    space = _free_space(terms, shape)
+    if loss is not None:
+        force = _force_of_loss(*loss, space, shape)
+    else:
+        force = _force_of_smooth(problem.smooth, plain.penalty, space, shape)
+    if not np.isfinite(force).all():
+        raise ValueError(f"lam_max needs a loss that is finite where the penalty is zero. {_ADVICE}")
+    if not force.any():
+        return 0.0
+    if plain.operator is None:
+        return _dual_norm(plain.penalty, force)
+    assert space is not None
+    if space.square is not None:
+        return _dual_norm(plain.penalty, splu(sparse.csc_array(space.square.T)).solve(force[space.pivots]))
+    return _mapped_dual_norm(plain, force)
+
+
+class _Space(NamedTuple):
+    """The ``x`` at which every penalty is zero are ``basis @ u``; None stands for zero alone.
+
+    If the rows of ``B`` are independent, ``square`` is its columns ``pivots``, which are invertible.
+    """
+
+    basis: LinearMap | None
+    square: Matrix | None = None
+    pivots: Any = None
+
+
+def _project(penalty: ProxOperator, y: Array) -> Array:
+    """The nearest point at which the penalty is zero."""
+    size = norm(y) or 1.0
+    out = penalty.prox(y / size, _HUGE)
+    return size * np.where(np.abs(out) > 1e-20, out, 0.0)
+
+
+def _priced_rows(penalty: ProxOperator, shape: Shape) -> Array | None:
+    """A mask of rows, if the penalty is zero exactly where those rows are."""
+    probe = np.random.default_rng(0).standard_normal(shape)
+    kept = _project(penalty, probe)
+    priced = ~as_rows(kept).any(axis=1)
+    expected = probe * ~priced.reshape(-1, *[1] * (len(shape) - 1))
+    fits = np.allclose(kept, expected, 1e-9, 0) and np.allclose(_project(penalty, -probe), -expected, 1e-9, 0)
+    return priced if fits else None
+
+
+def _free_space(terms: list[_Term], shape: Shape) -> _Space | None:
+    """None for a penalty on ``x`` itself that is zero on some other set than that of its free rows."""
+    if len(terms) == 1 and terms[0][1] is None:
+        if (priced := _priced_rows(terms[0][0], shape)) is None:
+            return None
+        return _Space(None if priced.all() else Selection(np.flatnonzero(~priced), shape[0]))
+    blocks, whole = [], len(terms) == 1
+    for penalty, operator in terms:
+        rows = _explicit(operator, shape[0])
+        if (priced := _priced_rows(penalty, (rows.shape[0], *shape[1:]))) is not None:
+            blocks.append(rows[np.flatnonzero(priced)])
+        else:
+            blocks.append(sparse.csr_array(_complement(penalty, (rows.shape[0], *shape[1:])) @ rows))
+        whole = whole and priced is not None and bool(priced.all())
+    rows = sparse.csr_array(sparse.vstack(blocks))
+    rows.eliminate_zeros()
+    basis, pivots, honoured = null_space(rows)
+    if not honoured.all():
+        raise ValueError(f"lam_max cannot find the null space of so large and so dense a map. {_ADVICE}")
+    square = rows[:, pivots] if whole and len(pivots) == rows.shape[0] else None
+    return _Space(MatrixMap(basis) if basis.shape[1] else None, square, pivots)
+
+
+def _explicit(operator: LinearMap | None, n: int) -> Matrix:
+    if operator is None:
+        return sparse.eye_array(n, format="csr")
+    matrix = operator.matrix()
+    if matrix is None and math.prod(operator.shape) > _LARGEST_DENSE:
+        raise ValueError(f"lam_max needs the entries of a map as large as {operator.shape}. {_ADVICE}")
+    return sparse.csr_array(to_dense(operator) if matrix is None else matrix)
+
+
+def _complement(penalty: ProxOperator, shape: Shape) -> Array:
+    """Rows whose null space is the subspace on which the penalty is zero, in each column."""
+    size, probe = shape[0], np.random.default_rng(0).standard_normal(shape)
+    if size * size <= _LARGEST_DENSE:
+        units = (np.broadcast_to(unit, shape[::-1]).T for unit in np.eye(size))
+        projection = np.array([as_rows(_project(penalty, unit))[:, 0] for unit in units])
+        if np.allclose(projection @ probe, _project(penalty, probe)):
+            values, vectors = np.linalg.eigh(projection)
+            return vectors[:, values < 0.5].T
+    raise ValueError(f"lam_max cannot find the points at which {penalty!r} is zero under a map. {_ADVICE}")
+
+
+class _ZeroSet(ProxOperator):
+    """The set on which a penalty is zero."""
+
+    convex = True
+
+    def __init__(self, penalty: ProxOperator) -> None:
+        self.penalty = penalty
+
+    def __call__(self, x: Array) -> float:
+        return 0.0 if norm(x - self.prox(x, 1.0)) <= 1e-9 * norm(x) else math.inf
+
+    def prox(self, x: Array, step: float) -> Array:
+        return _project(self.penalty, x)
+
+
+def _solved(problem: Problem, x0: Result | None = None) -> Result:
+    """As exact a solution as comes cheaply. What is built on it is checked by the path's own certificates."""
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        return solve(problem, tol=1e-12, max_iter=5000, x0=x0)
+
+
+def _force_of_smooth(smooth: SmoothTerm, penalty: ProxOperator, space: _Space | None, shape: Shape) -> Array:
+    """Minus the gradient at the null model; zero if only rounding is left of it."""
+    if space is not None and space.basis is None:
+        return -smooth.gradient(np.zeros(shape))
+    if space is None:
+        x = _solved(Problem(smooth, _ZeroSet(penalty), shape=shape)).x
+    else:
+        assert space.basis is not None
+        reduced = smooth.compose(space.basis)
+        u = _solved(Problem(reduced, L1(), lam=0.0, shape=(space.basis.shape[1], *shape[1:]))).x
+        # A small gap bounds only the square of the gradient's error.
+        if len(u) <= 2000 and (hessian := reduced.hessian(u)) is not None:
+            scales = 1 / np.sqrt(np.where(hessian.diagonal() > 0, hessian.diagonal(), 1.0))[:, None]
+            inverse = scales * np.linalg.pinv(scales * dense(hessian) * scales.T, hermitian=True) * scales.T
+            better = u - inverse @ reduced.gradient(u)
+            u = better if norm(reduced.gradient(better)) < norm(reduced.gradient(u)) else u
+        x = space.basis.apply(u)
+    force = -smooth.gradient(x)
+    if (np.abs(force) <= 1e-11 * np.abs(smooth.gradient(np.zeros(shape)))).all():
+        return np.zeros(shape)
+    return force
+
+
+def _force_of_loss(loss: ProxOperator, design: LinearMap | None, space: _Space | None, shape: Shape) -> Array:
+    """Minus a subgradient of a nonsmooth loss at the null model."""
+    if space is None:
+        raise ValueError(f"lam_max needs a smooth loss beside this penalty. {_ADVICE}")
+    design = design or MatrixMap(sparse.eye_array(shape[0], format="csr"))
+    if space.basis is not None:
+        small = (space.basis.shape[1], *shape[1:])
+        return -design.adjoint(
+            _solved(Problem(None, loss, operator=design.compose(space.basis), shape=small)).dual
+        )
+    origin = np.zeros((design.shape[0], *shape[1:]))
+    if loss(origin) == math.inf:
+        return np.full(shape, math.inf)
+    step = 1e-7 * (float(np.abs(loss.prox(origin, 1e12)).max()) or 1.0)
+    return design.adjoint(loss.prox(origin, step) / step)
+
+
+def _at_the_kink(penalty: ProxOperator, probe: Array) -> ProxOperator:
+    """The penalty as it looks from close by zero, where it must be homogeneous."""
+    probe = penalty.prox(probe / norm(probe), 0.0)
+    for scale, factors in ((1.0, (1e-8, 1e8)), (1e-20, (1e-3,)), (1e-8, (0.5,))):
+        value = penalty(scale * probe)
+        if all(
+            math.isclose(penalty(factor * scale * probe), factor * value, rel_tol=1e-7) for factor in factors
+        ):
+            return penalty if scale == 1 else Scale(penalty, 1 / scale, argument=scale)
+    raise ValueError(
+        f"lam_max needs a penalty with a kink at zero, as a norm has, but {penalty!r} has none. {_ADVICE}"
+    )
+
+
+def _largest_ratio(
+    force: Array, value: Callable[[Array], float], shrink: Callable[[float], Array], gain: float
+) -> float:
+    """The largest ``<force, u> / value(u)``, by Newton's method: ``shrink(lam)`` is the prox of ``force``."""
+    lam = 0.0
+    for _ in range(100):
+        u = shrink(lam)
+        size = value(u) if norm(u) > 1e-13 else 0.0
+        better = inner(force, u) / size if size > 0 else 0.0
+        if not better > lam * (1 + gain):
+            break
+        lam = better
+    return lam
+
+
+def _dual_norm(penalty: ProxOperator, force: Array) -> float:
+    force = force - _project(penalty, force)
+    if not (size := norm(force)):
+        return 0.0
+    unit, kink = force / size, _at_the_kink(penalty, force)
+    # A hair above the exact value, rounding cannot leave a trace of the first variable.
+    return size * _largest_ratio(unit, kink, lambda lam: kink.prox(unit, lam), 1e-15) * (1 + 1e-12)
+
+
+def _mapped_dual_norm(plain: Problem, force: Array) -> float:
+    """The least dual norm of a ``z`` with ``B'z = force``."""
+    unit, maps = force / norm(force), [operator for _, operator in plain.terms]
+    images = [unit if operator is None else operator.apply(unit) for operator in maps]
+    kinks = [
+        _at_the_kink(term[0], y if y.any() else y + 1) for term, y in zip(plain.terms, images, strict=True)
+    ]
+    denoising = Problem(SquaredDistance(unit), kinks, operator=maps)
+    if not denoising.convex:
+        raise ValueError(f"lam_max needs a convex penalty under a map with dependent rows. {_ADVICE}")
+
+    def shrink(lam: float) -> Array:
+        if lam == 0 and denoising.penalty(denoising.apply(unit)) < math.inf:
+            return unit
+        x = _solved(denoising.with_lam(lam or 1e-6)).x
+        return x if norm(x) > 1e-7 else np.zeros_like(x)
+
+    def value(u: Array) -> float:
+        # Bx meets a constraint only to the solver's accuracy.
+        return denoising.penalty(denoising.penalty.prox(denoising.apply(u), 0.0))
+
+    return norm(force) * _largest_ratio(unit, value, shrink, 1e-9) * (1 + 1e-7)
