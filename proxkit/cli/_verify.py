@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from proxkit import testing
-from proxkit.core import LinearMap, ProxOperator, SmoothTerm, Solver
+from proxkit.core import LinearMap, Problem, ProxOperator, Sieve, SmoothTerm, Solver
 from proxkit.prox import Function
 
 _TRAITS = ("convex", "separable", "symmetric")
@@ -29,11 +29,13 @@ The module is run, as by an import. The exit status is 0 if all laws hold, 1 if 
 could be tested."""
 # For each other kind of part: its checker, the name that a failure gives it, and the options that apply.
 _OTHERS: dict[type, tuple[str, str, tuple[str, ...]]] = {
-    SmoothTerm: ("check_smooth", "term", ("shape", "examples", "scales", "seed")),
+    SmoothTerm: ("check_smooth", "term", ("shape", "dtype", "examples", "scales", "seed")),
     LinearMap: ("check_linop", "op", ("examples", "seed")),
     Solver: ("check_solver", "solver", ("tol",)),
+    Sieve: ("check_sieve", "sieve", ("tol",)),
+    Problem: ("check_problem", "problem", ("examples", "tol", "seed")),
 }
-_OPTIONS = ("shape", "examples", "scales", "tol", "slack", "seed")
+_OPTIONS = ("shape", "dtype", "examples", "scales", "tol", "slack", "seed")
 
 
 class _Loaded(NamedTuple):
@@ -60,6 +62,7 @@ def _parser() -> argparse.ArgumentParser:
     add = parser.add_argument
     add("target", metavar="TARGET", nargs="+", help="what to test; two targets are a value and its prox")
     add("--shape", type=_shape, help="of the input, such as 8 or 4x3 (default: 8)")
+    add("--complex", dest="dtype", action="store_const", const=complex, help="try complex inputs")
     for trait in _TRAITS:
         add(f"--{trait}", action="store_true", help=f"also test that a foreign operator is {trait}")
     add("--laws", type=lambda text: text.split(","), metavar="A,B", help="test only these laws")
@@ -186,7 +189,7 @@ def _verify_operator(subject: _Loaded, laws: list[str] | None, options: dict[str
 def _verify_other(kind: type, subject: _Loaded, laws: list[str] | None, options: dict[str, Any]) -> bool:
     name, variable, known = _OTHERS[kind]
     if unknown := [option for option in options if option not in known]:
-        raise ValueError(f"--{unknown[0]} does not apply to a {kind.__name__}")
+        raise ValueError(f"--{unknown[0].replace('dtype', 'complex')} does not apply to a {kind.__name__}")
     check, failures = getattr(testing, name), []
     names = laws or [law.__name__ for law in inspect.getmodule(check).LAWS]  # type: ignore[union-attr]
     print(subject.expression, end="\n\n")

@@ -1,5 +1,6 @@
 """``check_linop`` and the laws of a linear map."""
 
+import math
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,14 +8,16 @@ import numpy as np
 from numpy.random import Generator
 
 from proxkit.core import LinearMap, _numeric
+from proxkit.core._flat import FlatMap
 from proxkit.core._linear import as_linear_map
 from proxkit.core._numeric import inner
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._types import Array
-from proxkit.core._validation import as_array
+from proxkit.core._validation import as_array, as_data
 from proxkit.testing._cases import SCALES, as_plan, draw_cases
 from proxkit.testing._laws import chosen
 from proxkit.testing._points import run_laws
-from proxkit.testing._trial import Violation, as_output, show, unit
+from proxkit.testing._trial import Violation, as_output, given, show, unit
 
 _length = _numeric.norm
 _SLACK = 1e-10
@@ -28,11 +31,11 @@ def check_linop(
     Parameters
     ----------
     op : LinearMap, or a SciPy or PyLops operator
-        The map. It must compute in float64.
+        The map. It must compute in double precision. It may be complex, or map arrays of any shape.
     laws, examples, seed
         As for ``check_prox``.
     at : array, optional
-        Test only this vector, as printed by a failure.
+        Test only this input, as printed by a failure.
 
     Raises
     ------
@@ -40,12 +43,16 @@ def check_linop(
         It names the law, says what was seen, and gives a small case to paste.
     """
     __tracebackhide__ = True
-    label, op = type(op).__name__, as_linear_map(op, "op")
+    label, original = type(op).__name__, as_linear_map(op, "op")
+    shape, pairs = original.input_shape if original.shaped else original.shape[1:], original.is_complex
+    op = FlatMap(original.on(shape), pairs, pairs) if original.shaped or pairs else original
     if at is None:
         points = [case.x for case in draw_cases((op.shape[1],), as_plan(examples, SCALES, seed))]
+    elif (point := (as_data if pairs else as_array)(at, "at")).shape == shape:
+        points = [to_reals(point, pairs)]
     else:
-        points = [as_array(at, "at", ndim=(1,))]
-    run_laws(op, label, "check_linop(op", chosen(LAWS, laws), points)
+        raise ValueError(f"at must have the shape {shape}, but has {point.shape}")
+    run_laws(op, label, "check_linop(op", chosen(LAWS, laws), points, flat=(shape, pairs))
 
 
 def _apply(op: LinearMap, x: Array) -> Array:
@@ -61,13 +68,28 @@ def _gain(op: LinearMap, rng: Generator) -> float:
     return max(_length(_apply(op, unit(rng.standard_normal(op.shape[1])))) for _ in range(3))
 
 
+def _require_shapes(op: LinearMap, rng: Generator) -> None:
+    """Flattening would hide an output of the wrong shape or type."""
+    for name, taken, returned in (
+        ("apply", op.input_shape, op.output_shape),
+        ("adjoint", op.output_shape, op.input_shape),
+    ):
+        out = getattr(op, name)(rng.standard_normal(taken).astype(complex if op.is_complex else float))
+        if np.shape(out) != returned:
+            raise Violation(f"{name} returned shape {np.shape(out)}, not {returned}")
+        if np.iscomplexobj(out) and not op.is_complex:
+            raise Violation(f"{name} returned complex values, but is_complex is false")
+
+
 def conduct(op: LinearMap, x: Array, rng: Generator) -> None:
     """``apply`` and ``adjoint`` fit ``shape``, leave their input alone, and do not reuse their output."""
+    if isinstance(op, FlatMap):
+        _require_shapes(op.original, rng)
     for name, checked, v in (("apply", _apply, x), ("adjoint", _adjoint, rng.standard_normal(op.shape[0]))):
         expected, method = checked(op, v), getattr(op, name)
-        held = method(given := v.copy())
-        if not np.array_equal(given, v):
-            raise Violation(f"{name} changed its input to {show(given)}")
+        held = method(argument := v.copy())
+        if not np.array_equal(argument, v):
+            raise Violation(f"{name} changed its input to {show(argument)}")
         method(rng.standard_normal(v.shape))
         if _length(held - expected) > _SLACK * _length(expected):
             raise Violation(f"{name} gave another result for the same input, or overwrote an earlier one")
@@ -94,8 +116,8 @@ def columns(op: LinearMap, x: Array, rng: Generator) -> None:
     for name, checked, v in (("apply", _apply, x), ("adjoint", _adjoint, rng.standard_normal(op.shape[0]))):
         block = np.array([v, (_length(v) or 1.0) * unit(rng.standard_normal(v.shape))])
         expected = np.array([checked(op, row) for row in block]).T
-        for given in (block.T.copy("C"), block.T.copy("F")):
-            found = as_output(getattr(op, name)(given), expected, name)
+        for argument in (block.T.copy("C"), block.T.copy("F")):
+            found = as_output(getattr(op, name)(argument), expected, name)
             if _length(found - expected) > _SLACK * _gain(op, rng) * _length(block):
                 raise Violation(f"{name} gave {show(found)}, but column by column {show(expected)}")
 
@@ -119,4 +141,41 @@ def norm(op: LinearMap, x: Array, rng: Generator) -> None:
         raise Violation(f"norm is {op.norm:.8g}, but the map stretches {show(v)} by {stretch:.8g}")
 
 
-LAWS = (conduct, linear, adjoint, columns, matrix, norm)
+def complex_input(op: LinearMap, x: Array, rng: Generator) -> None:
+    """If ``is_complex`` or ``takes_complex``, ``B (x + i y) = B x + i B y``, and likewise for the adjoint."""
+    own = op.original if isinstance(op, FlatMap) else op
+    given(own.is_complex or own.takes_complex)
+    shapes = (own.input_shape, own.output_shape) if own.shaped else (own.shape[1:], own.shape[:1])
+    for method, shape in zip((own.apply, own.adjoint), shapes, strict=True):
+        u, v = rng.standard_normal((2, *shape)).astype(complex if own.is_complex else float)
+        found, expected = to_reals(method(u + 1j * v), True), to_reals(method(u) + 1j * method(v), True)
+        if _length(found - expected) > _SLACK * _length(expected):
+            raise Violation(f"for {method.__name__}, the two sides are {show(found)} and {show(expected)}")
+
+
+def _require_image(op: LinearMap, x: Array, expected: Array) -> None:
+    found = _apply(op, x)
+    if found.shape != expected.shape or _length(found - expected) > _SLACK * _length(x):
+        raise Violation(f"the map gives {show(found)}, and the form {show(expected)}")
+
+
+def graph_form(op: LinearMap, x: Array, rng: Generator) -> None:
+    """The map takes the differences along the edges of ``graph_form``."""
+    if (form := op.graph_form()) is not None:
+        if form.n != len(x):
+            raise Violation(f"the form has {form.n} nodes, but the map {len(x)} columns")
+        _require_image(op, x, x[form.edges[:, 0]] - x[form.edges[:, 1]])
+
+
+def grid_form(op: LinearMap, x: Array, rng: Generator) -> None:
+    """If ``grid_form`` names axes, the map takes the forward differences along them."""
+    if (form := op.grid_form()) is None or form.differences is None:
+        return
+    if x.size != math.prod(form.shape) * (1 + form.is_complex):
+        raise Violation(f"the grid has the shape {form.shape}, but the map {x.size} columns")
+    grid = from_reals(x, form.shape, form.is_complex)
+    slopes = [np.diff(grid, axis=axis, append=grid.take([-1], axis)) for axis in form.differences]
+    _require_image(op, x, to_reals(np.array(slopes), form.is_complex))
+
+
+LAWS = (conduct, linear, adjoint, columns, matrix, norm, complex_input, graph_form, grid_form)

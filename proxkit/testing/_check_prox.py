@@ -17,6 +17,7 @@ def check_prox(
     op: ProxOperator,
     shape: int | Shape = (8,),
     *,
+    dtype: Any = None,
     laws: str | Iterable[str] | None = None,
     examples: int = 200,
     scales: tuple[float, float] = SCALES,
@@ -36,6 +37,8 @@ def check_prox(
         The operator. Its value and its prox are all that is needed.
     shape : int or tuple of int
         The shape of its input. With up to three entries, the whole space is searched for better points.
+    dtype : {float, complex}, optional
+        The type of its input. By default it is complex only if ``op.is_complex``, or if ``at`` is.
     laws : str or iterable of str, optional
         The laws to test, by the names that failures give. All by default.
     examples : int
@@ -66,7 +69,7 @@ def check_prox(
     """
     __tracebackhide__ = True
     exam = Examination(op, laws, tol, slack)
-    tasks = exam.drawn(as_shape(shape), as_plan(examples, scales, seed)) if at is None else exam.given(at)
+    tasks = exam.tasks(as_shape(shape), dtype, as_plan(examples, scales, seed), at)
     with quietly():
         if (found := exam.first_failure(tasks, exam.laws)) is not None:
             raise exam.failure(found if at is not None else exam.smallest(exam.clearest(found, tasks)))

@@ -1,31 +1,28 @@
-"""``check_smooth`` and the laws of a smooth term."""
+"""``check_smooth``: the forms in which a smooth term is tested, and the points."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
-from numpy.random import Generator
 
 from proxkit.core import SmoothTerm
-from proxkit.core._linear import MatrixMap, Selection
-from proxkit.core._numeric import by_row, inner, norm
+from proxkit.core._flat import FlatTerm, flat_term
+from proxkit.core._pairs import to_reals
 from proxkit.core._types import Array, Shape
-from proxkit.core._validation import as_array
+from proxkit.core._validation import as_array, as_data
 from proxkit.testing._cases import SCALES, Plan, as_plan, as_shape, draw_cases
+from proxkit.testing._complex import wants_pairs
 from proxkit.testing._laws import chosen
 from proxkit.testing._points import run_laws
-from proxkit.testing._trial import EPS, Violation, as_output, as_value, show, unit
-
-# Beyond this value, squares of gradients overflow.
-_HUGE = 1e100
-_SLACK = 1e-9
+from proxkit.testing._smooth_laws import LAWS, inside
 
 
 def check_smooth(
     term: SmoothTerm,
     shape: int | Shape | None = None,
     *,
+    dtype: Any = None,
     laws: str | Iterable[str] | None = None,
     examples: int = 40,
     scales: tuple[float, float] = SCALES,
@@ -42,7 +39,7 @@ def check_smooth(
         The term. If it splits into an outer function and a design, the outer function is tested too.
     shape : int or tuple of int, optional
         The shape of ``x``, if the term does not give it.
-    laws, examples, scales, seed
+    dtype, laws, examples, scales, seed
         As for ``check_prox``.
     at : array, optional
         Test only this point, as printed by a failure.
@@ -55,260 +52,61 @@ def check_smooth(
     __tracebackhide__ = True
     if not isinstance(term, SmoothTerm):
         raise ValueError(f"term must be a SmoothTerm instance, got {term!r}")
-    selected, label = chosen(LAWS, laws), type(term).__name__
-    if at is not None:
-        run_laws(term, label, "check_smooth(term", selected, [as_array(at, "at")])
-        return
-    if (shape := term.shape if shape is None else shape) is None:
+    selected, label, plan = chosen(LAWS, laws), type(term).__name__, as_plan(examples, scales, seed)
+    pairs = wants_pairs(dtype, term, at)
+    point = None if at is None else (as_data if pairs else as_array)(at, "at")
+    if (shape := point.shape if point is not None else term.shape if shape is None else shape) is None:
         raise ValueError("the shape of x is unknown: pass shape=, or set shape on the term")
-    shape, plan = as_shape(shape), as_plan(examples, scales, seed)
-    run_laws(term, label, "check_smooth(term", selected, _points(term, shape, plan))
-    outer, design = term.split()
-    if design is not None:
-        points = _points(outer, (design.shape[0], *shape[1:]), plan)
-        run_laws(outer, f"The outer function of {label}", "check_smooth(term.split()[0]", selected, points)
+    shape, design = as_shape(shape), term.split()[1]
+    is_flat = pairs or term.is_complex or len(shape) > 2 or (design is not None and design.shaped)
+    call = "check_smooth(term" + ", dtype=float" * (term.is_complex and not pairs)
+    for view in _flat_views(term, shape, pairs) if is_flat else [term]:
+        size = (math.prod(shape) * (1 + pairs),) if is_flat else shape
+        points = _points(view, size, plan) if point is None else [to_reals(point, pairs).reshape(size)]
+        run_laws(view, label, call, selected, points, flat=(shape, pairs))
+    if design is not None and point is None:
+        outer = term.split()[0]
+        try:
+            options: dict[str, Any] = {"examples": examples, "scales": scales, "seed": seed}
+            wide = pairs or term.is_complex
+            image = design.on(shape).output_shape
+            check_smooth(
+                outer,
+                image,
+                dtype=complex if wide else float,
+                laws=[law.__name__ for law in selected],
+                **options,
+            )
+        except AssertionError as failed:
+            message = str(failed).replace("check_smooth(term", "check_smooth(term.split()[0]")
+            message = f"The outer function of {label}" + message.removeprefix(type(outer).__name__)
+            raise AssertionError(message) from failed.__cause__
+
+
+def _flat_views(term: SmoothTerm, shape: Shape, pairs: bool) -> Iterator[SmoothTerm]:
+    """The term on real vectors: through its own methods, and as solvers get it."""
+    if pairs or not term.is_complex:
+        yield FlatTerm(term, shape, pairs)
+    if type(lowered := flat_term(term, shape, pairs)) is not FlatTerm:
+        yield lowered
 
 
 def _points(term: SmoothTerm, shape: Shape, plan: Plan) -> list[Array]:
-    """The drawn points inside the domain. Their absolute values suit a domain of positive numbers."""
+    """The drawn points, moved into the domain where a simple change does that."""
 
-    def inside(x: Array) -> bool:
+    def is_inside(x: Array) -> bool:
         try:
             with np.errstate(all="ignore"):
-                return _inside(term, x)
+                return inside(term, x)
         except Exception:
             return True  # a law will meet the same fault, and report it
 
-    drawn = (case.x if inside(case.x) else np.abs(case.x) for case in draw_cases(shape, plan))
-    if not (points := [x for x in drawn if inside(x)]):
+    def variants(x: Array) -> Iterator[Array]:
+        yield from (x, np.abs(x))
+        if (center := term.interior_point()) is not None and np.shape(center) == shape:
+            yield from (center + share * x for share in (1.0, 0.1 / (np.abs(x).max() or 1.0)))
+
+    drawn = (next(filter(is_inside, variants(case.x)), None) for case in draw_cases(shape, plan))
+    if not (points := [x for x in drawn if x is not None]):
         raise AssertionError(f"{type(term).__name__} is finite at no drawn point; give one with at=")
     return points
-
-
-def _value(term: SmoothTerm, x: Array) -> float:
-    return as_value(term(x.copy()), "the value")
-
-
-def _inside(term: SmoothTerm, x: Array) -> bool:
-    return abs(_value(term, x)) < _HUGE
-
-
-def _gradient(term: SmoothTerm, x: Array) -> Array:
-    return as_output(term.gradient(x.copy()), x, "gradient")
-
-
-def _reach(x: Array) -> float:
-    return norm(x) or 1.0
-
-
-def _close(found: Any, expected: Any, scale: float = 0.0) -> bool:
-    found, expected = np.atleast_1d(found), np.atleast_1d(expected)
-    return found.shape == expected.shape and norm(found - expected) <= _SLACK * (norm(expected) + scale)
-
-
-def _typical(term: SmoothTerm, x: Array) -> float:
-    """The size of what a gradient near ``x`` is summed from, which sets its rounding error."""
-    return sum(norm(_gradient(term, y)) for y in (x, x / 2, x / _reach(x), 0 * x) if _inside(term, y))
-
-
-def _derivative_differs(
-    function: Callable[[Array], Any], x: Array, direction: Array, claimed: Any, size: float, floor: float
-) -> Array | None:
-    """The best central difference, unless some trustworthy one agrees with ``claimed``.
-
-    ``size`` sets the rounding error of ``function``, and ``floor`` is a derivative too small to judge.
-    """
-    steps = np.geomspace(1e-2 * max(norm(x), 1.0), 1e-9 * _reach(x), 12)
-    slopes = [
-        np.atleast_1d(function(x + h * direction) - function(x - h * direction)) / (2 * h) for h in steps
-    ]
-    judged = []
-    for h, before, slope, after in zip(steps[1:], slopes, slopes[1:], slopes[2:], strict=False):
-        doubt = norm(slope - before) + norm(slope - after) + 10 * EPS * size / h
-        if math.isfinite(doubt):
-            judged.append((doubt, slope))
-    if not judged:
-        return None
-    least, best = min(judged, key=lambda pair: pair[0])
-    for doubt, slope in judged:
-        trusted = doubt <= max(10 * least, 1e-3 * norm(slope))
-        if trusted and norm(slope - claimed) <= 3 * doubt + 1e-6 * norm(slope) + floor:
-            return None
-    return best
-
-
-def _extreme_pair(term: SmoothTerm, x: Array, rng: Generator, *, flattest: bool) -> list[Array]:
-    """Points near and far from ``x``, along the direction in which the term curves most, or least."""
-    here, direction, h, top = _gradient(term, x), unit(rng.standard_normal(x.shape)), 1e-4 * _reach(x), 0.0
-    for k in range(16 if flattest else 8):
-        if not _inside(term, x + h * direction):
-            break
-        bent = (_gradient(term, x + h * direction) - here) / h
-        if k == 4 and flattest:
-            top, direction = norm(bent), unit(rng.standard_normal(x.shape))
-        else:
-            direction = unit(top * direction - bent) if bent.any() else direction
-    moves = [h * direction, 1e4 * h * direction, -1e4 * h * direction, rng.standard_normal(x.shape)]
-    return [x + move for move in moves if _inside(term, x + move)]
-
-
-def conduct(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """No method changes its input, keeps state or reuses its output, and ``value_and_gradient`` agrees."""
-    value, slope = _value(term, x), _gradient(term, x)
-    for name in ("__call__", "gradient", "value_and_gradient"):
-        getattr(term, name)(given := x.copy())
-        if not np.array_equal(given, x):
-            raise Violation(f"{name} changed its input to {show(given)}")
-    held = term.gradient(x.copy())
-    term.gradient(x * (1 + 0.1 * rng.random(x.shape)))
-    if not (_close(held, slope) and _close(_value(term, x), value)):
-        raise Violation("the same point gave another result, or a later call overwrote an earlier gradient")
-    both = term.value_and_gradient(x.copy())
-    if not (_close(both[0], value, norm(slope) * norm(x)) and _close(both[1], slope, _typical(term, x))):
-        raise Violation(
-            f"value_and_gradient gave {both[0]} and {show(both[1])}, not {value} and {show(slope)}"
-        )
-
-
-def gradient(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """The gradient matches central differences of the value."""
-    slope, typical = _gradient(term, x), _typical(term, x)
-    size = abs(_value(term, x)) + norm(slope) * norm(x)
-    for direction in (unit(rng.standard_normal(x.shape)), unit(slope)):
-        claimed = inner(slope, direction)
-        found = _derivative_differs(lambda y: _value(term, y), x, direction, claimed, size, 1e-8 * typical)
-        if found is not None:
-            raise Violation(
-                f"along {show(direction)} the slope is {found[0]:.8g}, but it gives {claimed:.8g}"
-            )
-
-
-def lipschitz(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """``|gradient(y) - gradient(x)| <= lipschitz * |y - x|``."""
-    if (bound := term.lipschitz) is None:
-        return
-    noise = 1e-12 * (_typical(term, x) + bound * norm(x))
-    for y in _extreme_pair(term, x, rng, flattest=False):
-        change, distance = norm(_gradient(term, y) - _gradient(term, x)), norm(y - x)
-        if not change <= bound * distance * (1 + 1e-6) + noise:
-            raise Violation(
-                f"lipschitz is {bound:.8g}, but the gradient changes at rate {change / distance:.8g}"
-            )
-
-
-def convex(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """A convex term curves upward, by at least ``strong_convexity``."""
-    if not term.convex:
-        return
-    here, typical = _gradient(term, x), _typical(term, x)
-    for y in _extreme_pair(term, x, rng, flattest=True):
-        there, distance = _gradient(term, y), norm(y - x)
-        bend, noise = inner(there - here, y - x), 1e-11 * (typical + norm(there)) * distance
-        if bend < term.strong_convexity * distance**2 * (1 - 1e-6) - noise:
-            raise Violation(f"the curvature is {bend / distance**2:.6g} on the way to {show(y)}")
-
-
-def quadratic(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """The gradient of a quadratic term is affine."""
-    if term.quadratic:
-        y = _reach(x) * rng.standard_normal(x.shape)
-        ends = _gradient(term, x), _gradient(term, y)
-        if not _close(_gradient(term, (x + y) / 2), sum(ends) / 2, norm(ends[1]) + _typical(term, x)):
-            raise Violation(f"halfway to {show(y)} the gradient is not the mean of those at the ends")
-
-
-def lower_bound(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """The value is never below ``lower_bound``, however far one descends."""
-    value, length, typical = _value(term, x), _reach(x), _typical(term, x)
-    for _ in range(15 if math.isfinite(term.lower_bound) else 0):
-        slope = _gradient(term, x)
-        if value < term.lower_bound - _SLACK * (abs(term.lower_bound) + typical * norm(x)):
-            raise Violation(f"lower_bound is {term.lower_bound:.8g}, but f is {value:.8g} at {show(x)}")
-        if (lower := _value(term, y := x - length * unit(slope))) < value:
-            x, value, length = y, lower, 2 * length
-        else:
-            length /= 4
-
-
-def hessian(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """Each form of the Hessian matches central differences of the gradient."""
-    # Step off any kink, where every value between the two sides would do.
-    x = x + 1e-2 * _reach(x) * unit(rng.standard_normal(x.shape))
-    if not _inside(term, x):
-        return
-    direction, typical = unit(rng.standard_normal(x.shape)), _typical(term, x)
-    offers: dict[str, Callable[[Any], Array]] = {
-        "hessian": lambda matrix: matrix @ direction,
-        "hessian_diagonal": lambda diagonal: by_row(diagonal, x) * direction,
-        "hessian_product": lambda product: product(direction.copy()),
-    }
-    for name, use in offers.items():
-        if (offered := getattr(term, name)(x.copy())) is not None:
-            claimed, floor = as_output(use(offered), x, name), 1e-8 * typical / max(norm(x), 1.0)
-            found = _derivative_differs(
-                lambda y: np.array(term.gradient(y)), x, direction, claimed, typical, floor
-            )
-            if found is not None:
-                raise Violation(f"near x, {name} gives {show(claimed)} where differences give {show(found)}")
-
-
-def prox(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """``u = prox(x, step)`` solves ``u + step * gradient(u) = x``."""
-    step = 10 ** rng.uniform(-2, 2)
-    if (offered := term.prox(x.copy(), step)) is not None:
-        u = as_output(offered, x, "prox")
-        if not _close(u + step * _gradient(term, u), x, 100 * (norm(u) + step * _typical(term, x))):
-            raise Violation(f"with step {step:.4g}, prox returned {show(u)}")
-
-
-def conjugate_gap(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """``conjugate_gap(x, v) >= f(x) - f(y) - <v, x - y>`` for all ``y``; it is zero at the gradient."""
-    if not term.convex:
-        return
-    nearby = (x + share * _reach(x) * unit(rng.standard_normal(x.shape)) for share in (0.1, 1.0))
-    typical = _typical(term, x)
-    for y in filter(lambda y: _inside(term, y), (x, 0 * x, *nearby)):
-        values, slope = (_value(term, x), _value(term, y)), _gradient(term, y)
-        for shrink in (1.0, 0.8, 1.5, -1.0):
-            v = shrink * slope
-            if (gap := term.conjugate_gap(x.copy(), v.copy())) is None:
-                continue
-            least = values[0] - values[1] - inner(v, x - y)
-            size = sum(map(abs, values)) + (norm(v) + typical) * (norm(x) + norm(y) + 1e-4)
-            if not gap >= least - _SLACK * size or (y is x and shrink == 1 and gap > _SLACK * size):
-                raise Violation(f"for v = {show(v)} it is {gap:.8g}, where y = {show(y)} gives {least:.8g}")
-
-
-def split(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """``split`` returns ``(h, A)`` with ``f(x) = h(A x)``."""
-    outer, design = term.split()
-    image = x if design is None else design.apply(x)
-    if not _close(_value(outer, image), _value(term, x), _typical(term, x) * norm(x)):
-        raise Violation(f"h(A x) is {_value(outer, image):.10g}, but f(x) is {_value(term, x):.10g}")
-
-
-def compose(term: SmoothTerm, x: Array, rng: Generator) -> None:
-    """``compose(M)`` is ``u -> f(M u)``."""
-    keep = np.flatnonzero((rng.random(len(x)) < 0.5) | (np.arange(len(x)) == 0))
-    for operator in (Selection(keep, len(x)), MatrixMap(rng.random((len(x), len(keep))) / len(keep))):
-        composed, y = term.compose(operator), operator.apply(x[keep])
-        if _inside(term, y):
-            value, slope, typical = _value(composed, x[keep]), _gradient(composed, x[keep]), _typical(term, y)
-            same_slope = _close(slope, operator.adjoint(_gradient(term, y)), typical)
-            if not (same_slope and _close(value, _value(term, y), typical * norm(y))):
-                raise Violation(f"the value or the gradient differs where M u = {show(y)}")
-
-
-LAWS = (
-    conduct,
-    gradient,
-    lipschitz,
-    convex,
-    quadratic,
-    lower_bound,
-    hessian,
-    prox,
-    conjugate_gap,
-    split,
-    compose,
-)

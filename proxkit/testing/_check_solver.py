@@ -1,21 +1,22 @@
 """``check_solver`` and the laws of a solver."""
 
-import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from itertools import islice
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from proxkit import linops, prox, smooth
 from proxkit.api import solve
+from proxkit.batch import solve_batch
 from proxkit.certificates import certify
 from proxkit.core import Problem, Result, Sieve, Solver, State
+from proxkit.core._numeric import dense
+from proxkit.core._reference import first_point
 from proxkit.core._validation import as_integer, as_number
 from proxkit.sieves import AdaptiveSieve
-from proxkit.testing._laws import attempt, chosen, failure
-from proxkit.testing._trial import Violation, as_output
+from proxkit.testing import _runs
+from proxkit.testing._laws import chosen
+from proxkit.testing._trial import Inapplicable, Violation, given
 
 
 def check_solver(
@@ -54,43 +55,9 @@ def check_solver(
     if not isinstance(solver, Solver):
         raise ValueError(f"solver must be a Solver instance, got {solver!r}")
     limits = as_number(tol, "tol", positive=True), as_integer(max_iter, "max_iter", low=1)
-    named = _standard_problems() if problems is None else {f"problem {k}": p for k, p in enumerate(problems)}
-    if not all(isinstance(problem, Problem) for problem in named.values()):
-        raise ValueError("problems must hold Problem instances")
-    if on is not None and on not in named:
-        raise ValueError(f"on must be one of {', '.join(map(repr, named))}, got {on!r}")
-    fitting = {name: p for name, p in named.items() if on in (None, name) and solver.missing(p) is None}
-    if not fitting:
-        raise AssertionError(f"{solver!r} fits none of the problems; pass problems= with some that it does")
-    for law in chosen(LAWS, laws):
-        for name, problem in fitting.items():
-            if (error := attempt(law, _Run(solver, problem, *limits))) is not None:
-                arguments = "solver" if problems is None else "solver, problems"
-                paste = f"pk.testing.check_solver({arguments}, on={name!r}, laws={law.__name__!r})"
-                raise failure(f"On {name!r}, {problem!r}, {solver!r}", law, error, paste)
-
-
-def _standard_problems() -> Mapping[str, Problem]:
-    rng = np.random.default_rng(0)
-    A, b, points = rng.standard_normal((18, 12)), 3 * rng.standard_normal(18), rng.standard_normal((12, 2))
-    fit, wide = smooth.LeastSquares(A, b), smooth.LeastSquares(sparse.csr_array(A.T), b[:12])
-    ring = linops.GraphIncidence([(k, k + 1) for k in range(11)] + [(0, 11)], 12)
-    return {
-        "lasso": Problem(fit, prox.L1(), lam=4.0),
-        "wide sparse lasso": Problem(wide, prox.L1(), lam=4.0),
-        "lasso in small units": Problem(smooth.LeastSquares(1e-3 * A, 1e-4 * b), prox.L1(), lam=4e-7),
-        "lasso in large units": Problem(smooth.LeastSquares(1e3 * A, 1e2 * b), prox.L1(), lam=4e5),
-        "zero solution": Problem(fit, prox.L1(), lam=1e3),
-        "affine constraint": Problem(fit, prox.L1Affine(), lam=2.0),
-        "many targets": Problem(smooth.LeastSquares(A.T, points), prox.RowL2(), lam=2.0),
-        "logistic": Problem(smooth.Logistic(A, b > 0), prox.L1()),
-        "denoising": Problem(smooth.SquaredDistance(b), prox.L1(), operator=linops.Difference(18), lam=2.0),
-        "fused design": Problem(fit, prox.L1(), operator=linops.Difference(12), lam=4.0),
-        "graph": Problem(smooth.SquaredDistance(points), prox.RowL2(), operator=ring, lam=0.5),
-        "two penalties": Problem(fit, [prox.L1(), prox.L2()], lam=2.0),
-        "sparsity constraint": Problem(fit, prox.L0Ball(3)),
-        "counting penalty": Problem(fit, prox.L0(), lam=2.0),
-    }
+    _runs.run_on_problems(
+        solver, chosen(LAWS, laws), lambda p: _Run(solver, p, *limits), problems, _runs.standard_problems, on
+    )
 
 
 class _Run(NamedTuple):
@@ -110,44 +77,24 @@ class _Run(NamedTuple):
         return result
 
 
-def _arrays(state: State) -> list[np.ndarray]:
-    return [np.array(part) for part in (state.x, state.dual, state.y) if part is not None]
-
-
-def _same(first: list[np.ndarray], second: list[np.ndarray]) -> bool:
-    return len(first) == len(second) and all(map(np.array_equal, first, second))
-
-
 def states(run: _Run) -> None:
     """Each state has a finite ``x`` and, with an operator, a dual, in the problem's shapes."""
-    problem, count = run.problem, 0
-    for count, state in enumerate(run.first_states(State(np.zeros(problem.shape))), 1):
-        if not isinstance(state, State):
-            raise Violation(f"yield number {count} is not a State but {state!r}")
-        as_output(state.x, np.zeros(problem.shape), "State.x")
-        if problem.operator is not None or state.dual is not None:
-            as_output(state.dual, np.zeros(problem.dual_shape), "State.dual")
-        if state.n_iter < 1:
-            raise Violation(f"n_iter is {state.n_iter}, so max_iter would never be reached")
-    if count == 0:
-        raise Violation("it yielded no state")
+    found = list(run.first_states(State(first_point(run.problem))))
+    _runs.require_states(run.problem, found)
+    if (least := min(state.n_iter for state in found)) < 1:
+        raise Violation(f"n_iter is {least}, so max_iter would never be reached")
 
 
 def unchanged(run: _Run) -> None:
     """Neither the start nor a state that was yielded is written to."""
-    start = State(np.zeros(run.problem.shape), np.zeros(run.problem.dual_shape))
-    seen = [(start, _arrays(start))]
-    seen += [(copy.copy(state), _arrays(state)) for state in run.first_states(start)]
-    for k, (state, arrays) in enumerate(seen):
-        if not _same(_arrays(state), arrays):
-            raise Violation(f"state number {k} changed after it was yielded" if k else "the start changed")
+    _runs.require_unchanged(
+        State(first_point(run.problem), np.zeros(run.problem.dual_shape)), run.first_states
+    )
 
 
 def stateless(run: _Run) -> None:
     """The same problem and start give the same states, however often the solver was used."""
-    runs = [[_arrays(s) for s in run.first_states(State(np.zeros(run.problem.shape)))] for _ in range(2)]
-    if len(runs[0]) != len(runs[1]) or not all(map(_same, *runs)):
-        raise Violation("a second run differed from the first")
+    _runs.require_repeatable(lambda: run.first_states(State(first_point(run.problem))))
 
 
 def converges(run: _Run) -> None:
@@ -172,4 +119,21 @@ def sieved(run: _Run) -> None:
         run.solved(AdaptiveSieve(batch=3))
 
 
-LAWS = (states, unchanged, stateless, converges, warm_start, sieved)
+def compiled_form(run: _Run) -> None:
+    """The twin that ``compiled_form`` gives to a batch reaches the same objective on a convex problem."""
+    problem, (outer, design) = run.problem, run.problem.smooth.split()
+    given(problem.convex and problem.lam and problem.operator is None and len(problem.shape) == 1)
+    form, distance = problem.penalty.kernel_form(problem.shape), outer.distance_form()
+    if form is None or distance is None or design is None or (matrix := design.matrix()) is None:
+        raise Inapplicable
+    given(run.solver.compiled_form(problem.penalty, form, 1.0) is not None and (distance.weights == 1).all())
+    options: dict[str, Any] = {"solver": run.solver, "tol": run.tol, "max_iter": run.max_iter, "n_jobs": 1}
+    batch = solve_batch(
+        dense(matrix).T, problem.penalty, targets=distance.center[None], fit_weight=1 / problem.lam, **options
+    )
+    result, found = run.solved(), problem.objective(dense(batch.x)[0])
+    if not abs(found - result.objective) <= _runs.allowance(problem, run.tol, result):
+        raise Violation(f"the solver reaches {result.objective:.12g}, and its twin {found:.12g}")
+
+
+LAWS = (states, unchanged, stateless, converges, warm_start, sieved, compiled_form)

@@ -178,6 +178,17 @@ def symmetric(trial: Trial) -> None:
         raise Violation(f"the prox is {show(trial.p)}, but {show(found)} in the order {show(order)}")
 
 
+def absolute(trial: Trial) -> None:
+    """If ``absolute``, the value ignores the signs of the entries, and does not grow when they shrink."""
+    given(trial.op.absolute)
+    rng = trial.rng("absolute")
+    for u in (trial.other, *(trial.landed or ())[:1]):
+        flipped, smaller = u * rng.choice([-1.0, 1.0], u.shape), u * rng.choice([1.0, 0.9, 0.0], u.shape)
+        same_value(trial, trial.value, flipped, u, f"at {show(flipped)}")
+        if trial.value(smaller) > trial.value(u):
+            same_value(trial, trial.value, smaller, u, f"at {show(smaller)}")
+
+
 def shape(trial: Trial) -> None:
     """If ``separable`` and ``symmetric``, a vector and a matrix with the same entries give the same prox."""
     given(trial.op.separable and trial.op.symmetric)

@@ -1,5 +1,6 @@
 """One run of the laws of an operator: which inputs are tried, in which order, and what a failure says."""
 
+import math
 import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -9,11 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxkit.core._pairs import from_reals, to_reals
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Shape
-from proxkit.core._validation import as_array, as_number
+from proxkit.core._validation import as_array, as_data, as_number
 from proxkit.testing import _conduct, _forms, _offered, _optimality, _precision, _search
 from proxkit.testing._cases import SCALES, Plan, draw_cases, long_vector
+from proxkit.testing._complex import NOTE, on_pairs, wants_pairs
 from proxkit.testing._diagnosis import likely_cause
 from proxkit.testing._laws import chosen, failure
 from proxkit.testing._shrink import shrink, source
@@ -37,6 +40,7 @@ LAWS: tuple[Law, ...] = (
     _conduct.dtype,
     _conduct.separable,
     _conduct.symmetric,
+    _conduct.absolute,
     _conduct.shape,
     _conduct.sparsifying,
     _conduct.groups,
@@ -90,6 +94,7 @@ class Examination:
         self.slack = as_number(slack, "slack")
         self.held: Counter[Law] = Counter()
         self._subjects: dict[Shape, Subject] = {}
+        self._complex_shape: Shape | None = None
 
     @property
     def largest_error(self) -> float:
@@ -98,14 +103,24 @@ class Examination:
     def subject(self, shape: Shape, scales: tuple[float, float] = SCALES) -> Subject:
         return self._subjects.setdefault(shape, Subject(self.op, shape, self.allowed, scales, self.slack))
 
-    def given(self, at: Any) -> Iterator[Task]:
-        """The task for the argument ``at``."""
-        if not isinstance(at, Sequence) or len(at) != 2 or not np.ndim(at[0]) or not np.size(at[0]):
-            raise ValueError(f"at must be a pair of a nonempty array and a step, got {at!r}")
-        x, step = as_array(at[0], "at").copy(), as_number(at[1], "the step in at", positive=True)
-        return iter([(Trial(self.subject(x.shape), x, step), LAWS)])
+    def tasks(self, shape: Shape, dtype: Any, plan: Plan, at: Any) -> Iterator[Task]:
+        """What to try, from the checkers' arguments."""
+        x = None
+        if at is not None:
+            if not isinstance(at, Sequence) or len(at) != 2 or not np.ndim(at[0]) or not np.size(at[0]):
+                raise ValueError(f"at must be a pair of a nonempty array and a step, got {at!r}")
+            x, step = as_data(at[0], "at").copy(), as_number(at[1], "the step in at", positive=True)
+            shape = x.shape
+        if wants_pairs(dtype, self.op, x):
+            self._complex_shape = shape
+            with quietly():
+                self.op, shape = on_pairs(self.op, shape), (2 * math.prod(shape),)
+            x = None if x is None else to_reals(x, True)
+        if x is None:
+            return self._drawn(shape, plan)
+        return iter([(Trial(self.subject(shape), as_array(x, "at"), step), LAWS)])
 
-    def drawn(self, shape: Shape, plan: Plan) -> Iterator[Task]:
+    def _drawn(self, shape: Shape, plan: Plan) -> Iterator[Task]:
         """The drawn cases, then those that a search finds, then other lengths."""
         subject = self.subject(shape, plan.scales)
         # A fault that shows at ordinary steps should be reported there.
@@ -155,8 +170,13 @@ class Examination:
         """The lines that reproduce a failure, given ``op``."""
         tol = "" if self.tol == ROUNDING else f", tol={self.tol!r}"
         tol += "" if self.slack == LOOSE else f", slack={self.slack!r}"
+        x = (
+            found.trial.x
+            if self._complex_shape is None
+            else from_reals(found.trial.x, self._complex_shape, True)
+        )
         return [
-            f"x, step = {source(found.trial.x)}, {found.trial.step!r}",
+            f"x, step = {source(x)}, {found.trial.step!r}",
             f"pk.testing.check_prox(op, at=(x, step), laws={found.law.__name__!r}{tol})",
         ]
 
@@ -169,5 +189,6 @@ class Examination:
             *self.paste(found),
             given=", with op as the operator",
             where=f"for an input of shape {trial.x.shape}, ",
+            note=NOTE if self._complex_shape else None,
             cause=likely_cause(trial) if law in OF_THE_PROX[1:] else None,
         )

@@ -116,6 +116,29 @@ def row_form(trial: Trial) -> None:
         same_value(trial, value, u, u, "by the form")
 
 
+def norm_form(trial: Trial) -> None:
+    """``norm_form`` has the operator's value."""
+    form = _declared(trial, "norm_form")
+    labels = _fitted(form.labels, trial.x.shape, "labels").ravel()
+
+    def value(u: Array) -> float:
+        return float(form.weights @ np.sqrt(np.bincount(labels, u.ravel() ** 2, len(form.weights))))
+
+    for u in (trial.p, trial.other):
+        same_value(trial, value, u, u, "by the form")
+
+
+def flat_form(trial: Trial) -> None:
+    """``flat_form`` has the operator's value and prox, on the flattened input."""
+    if (flat := trial.op.flat_form(trial.x.shape, False)) is None:
+        raise Inapplicable
+    _same_prox(
+        trial, flat.prox(trial.x.flatten(), trial.step).reshape(trial.x.shape), trial.p, "the flat form"
+    )
+    for u in _points(trial):
+        same_value(trial, lambda v: flat(v.flatten()), u, u, "by the flat form")
+
+
 def sparsity_form(trial: Trial) -> None:
     """The operator is the constraint of ``sparsity_form``: it allows no more, and no less."""
     form = _declared(trial, "sparsity_form")
@@ -221,6 +244,16 @@ def with_zero(trial: Trial) -> None:
 
 
 LAWS = (
-    *(kernel_form, block_form, l1_form, row_form, sparsity_form, support_form, sum_form, conic_form),
-    *(reweighted, with_zero),
+    *(
+        kernel_form,
+        block_form,
+        l1_form,
+        row_form,
+        norm_form,
+        sparsity_form,
+        support_form,
+        sum_form,
+        conic_form,
+    ),
+    *(flat_form, reweighted, with_zero),
 )

@@ -23,7 +23,7 @@ def chosen(laws: Sequence[Callable[..., None]], names: str | Iterable[str] | Non
     return [law for law in laws if law.__name__ in wanted]
 
 
-def attempt(law: Callable[..., None], *arguments: Any) -> Exception | None:
+def attempt(law: Callable[..., Any], *arguments: Any) -> Exception | None:
     """What a law raised, if anything. Laws leave the domain on purpose, so warnings are silenced."""
     try:
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
@@ -47,6 +47,7 @@ def failure(
     *paste: str,
     given: str = "",
     where: str = "",
+    note: str | None = None,
     cause: str | None = None,
 ) -> AssertionError:
     """The error that names the law, says what was seen and gives lines to paste.
@@ -55,6 +56,7 @@ def failure(
     """
     seen = str(error) if isinstance(error, Violation) else f"{where}it raised {type(error).__name__}: {error}"
     lines = [f"{label} breaks the law '{law.__name__}': {statement(law)}", textwrap.indent(seen, "  ")]
+    lines += [f"  {note}"] if note else []
     lines += [f"Likely cause: {cause}."] if cause else []
     failed = AssertionError("\n".join([*lines, f"To reproduce{given}:", *(f"    {line}" for line in paste)]))
     failed.__cause__ = None if isinstance(error, Violation) else error

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from proxkit.core._flat_prox import FlatPenalty
 from proxkit.core._numeric import inner, norm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array
@@ -65,7 +66,8 @@ def _fenchel_equality(trial: Trial, z: Array, p: Array, value: float) -> None:
 
 def dual_scale(trial: Trial) -> None:
     """``dual_scale(z)`` is the largest ``s <= 1`` at which ``g*(s z)`` is finite."""
-    given(type(trial.op).dual_scale is not ProxOperator.dual_scale and _offers_conjugate(trial))
+    own = trial.op.operator if isinstance(trial.op, FlatPenalty) else trial.op
+    given(type(own).dual_scale is not ProxOperator.dual_scale and _offers_conjugate(trial))
     z, origin = trial.x, np.zeros(trial.x.shape)
     scale = as_value(trial.op.dual_scale(z.copy()), "dual_scale")
     if not 0 <= scale <= 1:

@@ -63,6 +63,7 @@ def report_prox(
     op: ProxOperator,
     shape: int | Shape = (8,),
     *,
+    dtype: Any = None,
     laws: str | Iterable[str] | None = None,
     examples: int = 200,
     scales: tuple[float, float] = SCALES,
@@ -85,7 +86,7 @@ def report_prox(
     (True, 'passed', True)
     """
     exam = Examination(op, laws, tol, slack)
-    tasks = exam.drawn(as_shape(shape), as_plan(examples, scales, seed)) if at is None else exam.given(at)
+    tasks = exam.tasks(as_shape(shape), dtype, as_plan(examples, scales, seed), at)
     failed: dict[Law, Finding] = {}
     with quietly():
         for task in tasks:
