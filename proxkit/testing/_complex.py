@@ -34,7 +34,9 @@ def on_pairs(op: ProxOperator, shape: Shape) -> ProxOperator:
     x = from_reals(np.random.default_rng(0).standard_normal(2 * int(np.prod(shape))), shape, True)
     try:
         op(x), op.prox(x, 1.0)
-    except (TypeError, ValueError):
-        # Solvers show such an operator the moduli, if it is declared absolute, and otherwise refuse it.
+    except (TypeError, ValueError) as error:
+        # Solvers show an absolute operator only the moduli.
+        if not op.absolute:
+            raise ValueError(f"dtype is complex, but {op!r} does not take complex input: {error}") from error
         return flat_penalty(op, shape, True)
     return _OnPairs(op, shape, True)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from proxkit.core._flat_prox import FlatPenalty
 from proxkit.core._numeric import norm
 from proxkit.core._prox import Embedded, ProxOperator
 from proxkit.core._types import Array
@@ -149,6 +150,9 @@ def some_rows(trial: Trial) -> Array:
 def groups(trial: Trial) -> None:
     """If ``groups`` returns labels, the value and the prox split into these groups."""
     given(trial.op.groups(trial.x.shape) is not None)
+    if isinstance(trial.op, FlatPenalty) and trial.op.norm_form(trial.x.shape) is None:
+        # Its labels may only keep the two parts of a complex entry together.
+        given((own := trial.op.operator).separable or type(own).groups is not ProxOperator.groups)
     _splits(trial, some_rows(trial).reshape(-1, *[1] * (trial.x.ndim - 1)))
 
 
