@@ -1,6 +1,6 @@
 # Each name is NAME.pyx, with its types in NAME.pyi. A .pxi file is part of the module that includes it.
 modules = {}
-foreach folder : ['batch', 'graph', 'operators', 'solvers']
+foreach folder : ['batch', 'foreign', 'graph', 'operators', 'solvers']
   subdir(folder)
   py.install_sources(folder / '__init__.py', subdir: 'proxkit_cy' / folder)
 endforeach

@@ -1,21 +1,42 @@
 """An operator from a user's callables."""
 
+import pickle
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from proxkit.core._pickling import Stored
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array
 from proxkit.core._validation import as_flag
 from proxkit.prox._shared import as_input, like_input
 
 
-def as_callable(function: Any, name: str) -> Any:
-    """``function``, which must be callable."""
-    if not callable(function):
-        raise ValueError(f"{name} must be callable, got {function!r}")
-    return function
+class Portable(Stored):
+    """A user's callable, which can be pickled even if it is a lambda or a closure."""
+
+    def __init__(self, function: Any, name: str) -> None:
+        if not callable(function):
+            raise ValueError(f"{name} must be callable, got {function!r}")
+        self.function, self.name = function, name
+
+    def __getstate__(self) -> dict[str, Any]:
+        try:
+            import cloudpickle
+        except ImportError:  # older versions of joblib hold it, where newer ones depend on it
+            from joblib.externals import cloudpickle
+        return {"function": cloudpickle.dumps(self.function), "name": self.name}
+
+    def __setstate__(self, state: Any) -> None:
+        super().__setstate__(state)
+        self.function = pickle.loads(self.function)
+
+    def __deepcopy__(self, memo: Any) -> "Portable":
+        return self
+
+    def __repr__(self) -> str:
+        return getattr(self.function, "__name__", None) or repr(self.function)
 
 
 class Function(ProxOperator):
@@ -53,13 +74,13 @@ class Function(ProxOperator):
         symmetric: bool = False,
         sparsifying: bool = False,
     ) -> None:
-        self._value, self._prox = as_callable(value, "value"), as_callable(prox, "prox")
+        self._value, self._prox = Portable(value, "value"), Portable(prox, "prox")
         self.convex, self.separable = as_flag(convex, "convex"), as_flag(separable, "separable")
         self.symmetric = as_flag(symmetric, "symmetric")
         self.sparsifying = as_flag(sparsifying, "sparsifying")
 
     def __call__(self, x: Array) -> float:
-        value = self._value(as_input(x))
+        value = self._value.function(as_input(x))
         if np.ndim(value) or isinstance(value, bool | np.bool_):
             raise ValueError(
                 f"value must return one number, which is infinite outside the domain, got {value!r}"
@@ -69,7 +90,10 @@ class Function(ProxOperator):
     def prox(self, x: Array, step: float) -> Array:
         x = as_input(x)
         # A copy, because the callable may fill one buffer again and again.
-        out = np.array(self._prox(x, step), np.result_type(x, np.float64))
+        out = np.array(self._prox.function(x, step), np.result_type(x, np.float64))
         if out.shape != x.shape:
             raise ValueError(f"prox returned shape {out.shape} for x of shape {x.shape}")
         return like_input(out, x)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._value}, convex={self.convex})"

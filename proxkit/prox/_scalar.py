@@ -1,28 +1,210 @@
 """A separable operator from a user's functions of one number."""
 
+import math
+import threading
 from collections.abc import Callable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from proxkit.core._extras import require
+from proxkit.core._pickling import Stored
 from proxkit.core._prox import ProxOperator
-from proxkit.core._types import Array
-from proxkit.core._validation import as_flag
-from proxkit.prox._function import as_callable
+from proxkit.core._structure import BlockForm, KernelForm
+from proxkit.core._types import Array, Shape
+from proxkit.core._validation import as_flag, as_weights
+from proxkit.prox._compiled import Compiled
+from proxkit.prox._function import Portable
+from proxkit.prox._slopes import slope_table
+from proxkit_cy.foreign import scalar
+
+_BUILDING = threading.RLock()
 
 
-class Elementwise(ProxOperator):
-    """``g(x) = sum_i value(x_i)``, from functions of one number."""
+class Elementwise(Compiled):
+    """``g(x) = sum_i w_i phi(x_i)``, from functions of one float. They may use ``math`` and ``if``.
+
+    With Numba, from the ``jit`` extra, they are compiled at their first use, and then run inside the compiled
+    solvers without the GIL. Global variables count as constants from then on. Functions that Numba cannot
+    compile run in Python.
+
+    Parameters
+    ----------
+    value : callable
+        ``phi(t)``. Outside its domain it returns infinity.
+    prox : callable, optional
+        Of ``t`` and ``step``: the minimizer of ``phi(u) + (u - t)^2 / (2 step)``.
+    derivative : callable, optional
+        In place of ``prox``, for an even ``phi``: its derivative for ``t > 0``. The prox is then found by a
+        search that compares all local minima, so ``phi`` need not be convex. ``phi`` may have kinks, a jump
+        at zero and a bounded domain. Both functions are called only with ``t >= 0``.
+    convex : bool
+        Whether ``phi`` is convex.
+    weights : float or array, optional
+        ``w``, nonnegative: a number, one for each row, or one for each entry. One by default.
+    jit : bool, optional
+        True demands Numba, and raises an error that says why it cannot be used. False does without it.
+
+    Examples
+    --------
+    >>> import math
+    >>> import numpy as np
+    >>> import proxkit as pk
+    >>> log_sum = pk.prox.Elementwise(math.log1p, derivative=lambda t: 1 / (1 + t), convex=False)
+    >>> log_sum.prox(np.array([0.5, -3.0]), 1.0).round(3)
+    array([ 0.   , -2.732])
+    """
 
     separable = True
 
     def __init__(
-        self, value: Callable[[float], float], prox: Callable[[float, float], float], *, convex: bool
+        self,
+        value: Callable[[float], float],
+        prox: Callable[[float, float], float] | None = None,
+        *,
+        derivative: Callable[[float], float] | None = None,
+        convex: bool,
+        weights: Any = None,
+        jit: bool | None = None,
     ) -> None:
-        self._value, self._prox = as_callable(value, "value"), as_callable(prox, "prox")
+        if (prox is None) == (derivative is None):
+            raise ValueError("give either prox, or for an even function its derivative")
         self.convex = as_flag(convex, "convex")
+        self.weights = None if weights is None else as_weights(weights, "weights")
+        second = Portable(derivative, "derivative") if prox is None else Portable(prox, "prox")
+        jit = None if jit is None else as_flag(jit, "jit")
+        self._source = _Source(Portable(value, "value"), second, prox is None, self.convex, jit)
+
+        slope = None if prox is not None else _number(second.function, "derivative", 1e-100)
+        self._zero_is_free = _number(value, "value", 0.0) == 0
+        self.symmetric = self._zero_is_free and (self.weights is None or self.weights.ndim == 0)
+        if slope is None:
+            self.sparsifying = any(_number(second.function, "prox", t, 1.0) == 0 for t in (1e-9, -1e-9))
+        else:
+            self.sparsifying = (
+                not slope <= 1e-12 or _number(value, "value", 1e-100) > _number(value, "value", 0.0) + 1e-12
+            )
+
+    @property
+    def compiled(self) -> bool:
+        """Whether the functions run as machine code. Asking compiles them."""
+        return self._source.built()[1]
+
+    def _build(self) -> scalar.Scalar:
+        return self._source.built()[0]
 
     def __call__(self, x: Array) -> float:
-        return float(np.vectorize(self._value, [float])(x).sum())
+        return self._checked(super().__call__(x), x, "value")
 
     def prox(self, x: Array, step: float) -> Array:
-        return np.vectorize(self._prox, [float])(x, step)
+        return self._checked(super().prox(x, step), x, "derivative" if self._source.even else "prox")
+
+    def _checked(self, out: Any, x: Array, name: str) -> Any:
+        if np.isnan(np.sum(out)):
+            self._build().check()
+            if np.isnan(out).any() and np.abs(x).max() < 1e100:
+                raise ValueError(
+                    f"{name} gave NaN or raised an error at a finite point; jit=False shows the error"
+                )
+        return out
+
+    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
+        return self._sliced(keep, shape) if self._zero_is_free else ProxOperator.restrict(self, keep, shape)
+
+    def reweighted(self, factors: Array, shape: Shape) -> ProxOperator | None:
+        return self._times(factors, shape)
+
+    def kernel_form(self, shape: Shape) -> KernelForm | None:
+        return super().kernel_form(shape) if self.compiled else None
+
+    def block_form(self, shape: Shape) -> BlockForm | None:
+        return super().block_form(shape) if self.compiled else None
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({self._source.value}, convex={self.convex})"
+
+
+def _number(function: Callable[..., Any], name: str, *arguments: float) -> float:
+    """What a function gives at a probe, or NaN where its formula breaks down."""
+    try:
+        with np.errstate(all="ignore"):
+            found = function(*arguments)
+    except (ArithmeticError, ValueError):
+        return math.nan
+    except TypeError as error:
+        takes = "t and step" if len(arguments) == 2 else "one float"
+        raise ValueError(f"{name} must be a function of {takes}: {error}") from error
+    if np.ndim(found) or np.asarray(found).dtype.kind not in "fiub":
+        raise ValueError(f"{name} must return one real number, got {found!r}")
+    return float(found)
+
+
+class _Source(Stored):
+    """A user's functions, with the kernel that all copies of their operator share."""
+
+    def __init__(self, value: Portable, second: Portable, even: bool, convex: bool, jit: bool | None) -> None:
+        self.value, self.second, self.even, self.convex, self.jit = value, second, even, convex, jit
+
+    def __deepcopy__(self, memo: Any) -> "_Source":
+        return self
+
+    def built(self) -> tuple[scalar.Scalar, bool]:
+        """The kernel, and whether it is free of the interpreter."""
+        with _BUILDING:
+            return self._built
+
+    @cached_property
+    def _built(self) -> tuple[scalar.Scalar, bool]:
+        functions = self.value.function, self.second.function
+        machine_code = None if self.jit is False else self._compile()
+        value, second = (scalar.Function(part, bool(machine_code)) for part in machine_code or functions)
+        if not self.even:
+            return scalar.Scalar(value, second), bool(machine_code)
+        with np.errstate(all="ignore"):
+            points, slopes, bounded = slope_table(value, second)
+        if self.convex:
+            _check_convex(points[1:], slopes[1:])
+        return scalar.Even(value, second, points, slopes, bounded), bool(machine_code)
+
+    def _compile(self) -> tuple[Any, Any] | None:
+        try:
+            numba = require("numba", "jit")
+            return _cfunc(numba, self.value.function, 1), _cfunc(numba, self.second.function, 2 - self.even)
+        except Exception as error:  # Numba's ways to refuse a function are many
+            if not self.jit:
+                return None
+            if isinstance(error, ImportError):
+                raise
+            raise ValueError(f"Numba cannot compile these functions: {error}") from error
+
+
+def _cfunc(numba: Any, function: Any, n_arguments: int) -> Any:
+    """``function`` with a C address. No exception can cross that, so one turns into NaN."""
+    if hasattr(function, "__code__") and not numba.extending.is_jitted(function):
+        function = numba.njit(error_model="numpy")(function)
+
+    def unary(t: float) -> float:
+        try:
+            return function(t)
+        except Exception:
+            return math.nan
+
+    def binary(t: float, step: float) -> float:
+        try:
+            return function(t, step)
+        except Exception:
+            return math.nan
+
+    signature = numba.float64(*[numba.float64] * n_arguments)
+    return numba.cfunc(signature, error_model="numpy")(unary if n_arguments == 1 else binary)
+
+
+def _check_convex(points: Array, slopes: Array) -> None:
+    # Far from 1, a formula's rounding may be all that there is to see.
+    ordinary = (points > 1e-5) & (points < 1e5)
+    points, slopes = points[ordinary], slopes[ordinary]
+    falls = slopes < np.maximum.accumulate(np.maximum(slopes, 0)) * (1 - 1e-6) - 1e-12
+    if falls.any():
+        where = points[falls.argmax()]
+        raise ValueError(f"convex=True, but the derivative falls or is negative near t = {where:.3g}")
