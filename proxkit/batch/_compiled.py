@@ -2,13 +2,14 @@
 
 import math
 import threading
+from abc import ABC, abstractmethod
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from proxkit import solvers
 from proxkit.batch._gram import gram_planes
 from proxkit.batch._job import Job
 from proxkit.batch._newton import NewtonStart
@@ -17,6 +18,7 @@ from proxkit.core._types import Array
 from proxkit.storage._checkpoint import Arrays
 from proxkit_cy.batch import dictionary
 from proxkit_cy.batch.coding import Coder
+from proxkit_cy.batch.dual_newton import DualNewton
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
 
@@ -26,73 +28,32 @@ _GRAM_DIMENSION, _GRAM_IN_CACHE = 100, 1500
 _WANTED = 24
 
 
-class CompiledBlocks:
-    """Runs a job whose penalty has a kernel and whose solver has a compiled twin."""
+class SievedBlocks(ABC):
+    """What the compiled engines share: the dictionary, and the blocks that they cut a job into."""
+
+    method: str
 
     def __init__(self, job: Job, n_jobs: int | None) -> None:
         self.job, self._n_jobs = job, n_jobs
-        penalty, form = job.penalty, job.penalty.kernel_form((1,))
-        assert form is not None
-        self._form, self._l1 = form, penalty.l1_form((1,))
-        self._weight = math.nan if form.weights is None else float(form.weights[0])
-        self._affine = False
-        self._ridge = 0.0 if self._l1 is None else float(self._l1.ridge[0])
-        self._wanted = getattr(job.sieve, "batch", 2 * _WANTED) // 2 or 1
-        if self._l1 is not None:
-            self._weight, self._affine = float(self._l1.weights[0]), self._l1.affine is not None
-        elif (sparsity := penalty.sparsity_form((1,))) is not None:
-            k, self._affine = sparsity.k, sparsity.affine
-            self._wanted = 2 if isinstance(job.solver, solvers.OMP) else k + 1
-        self._start = NewtonStart(job, self._weight, self._ridge if job.solver is None else 0.0, self._affine)
+        form = None if job.sieve is None or isinstance(job.sieve, str) else job.sieve.working_set_form()
+        self._wanted = _WANTED if form is None else form.batch // 2 or 1
         self._lock = threading.Lock()
         self._dictionary: dictionary.Dictionary | None = None
 
-    @classmethod
-    def of(cls, job: Job, n_jobs: int | None) -> "CompiledBlocks | None":
-        """The compiled way to run ``job``, if there is one."""
-        penalty = job.penalty
-        form = penalty.kernel_form((1,)) if penalty.symmetric and penalty.sparsifying else None
-        if form is None or form.factor != 1:
-            return None
-        if job.sieve is None or (not isinstance(job.sieve, str) and job.sieve.working_set_form() is None):
-            return None
-        blocks = cls(job, n_jobs)
-        has_outliers = job.n_main < job.atoms.shape[0]
-        if blocks._weight == 0 or (has_outliers and not (blocks._exact and blocks._weight == 1)):
-            return None
-        return blocks if blocks._small_solver() is not None else None
+    @abstractmethod
+    def _coder(self, atoms: dictionary.Dictionary) -> Coder:
+        """A new coder, for one block."""
+
+    def _start(self, block: range) -> DualNewton | None:
+        return None
+
+    def _first_codes(self, block: range, stop: Array) -> Any:
+        return self.job.first_codes(block)
 
     @property
-    def _exact(self) -> bool:
-        return self._l1 is not None and (
-            self.job.solver is None or type(self.job.solver) is solvers.ActiveSet
-        )
-
-    @property
-    def method(self) -> str:
-        name = type(self._small_solver() if self.job.solver is None else self.job.solver).__name__
-        return f"{name} under AdaptiveSieve, compiled"
-
-    @property
-    def _step(self) -> float:
-        return (1.0 if self.job.penalty.convex else 0.99) / self.job.lipschitz
-
-    def _small_solver(self) -> SmallSolver | None:
-        if self._exact:
-            return small_solvers.ActiveSet()
-        penalty: Any = self.job.penalty
-        solver: Any = self.job.solver
-        if solver is None and penalty.sparsity_form((1,)) is not None:
-            return small_solvers.Pursuit(self._form.kernel, self._weight, self._step)
-        solver = solver or (solvers.FISTA() if penalty.convex else solvers.PGD())
-        return solver.compiled_form(penalty, self._form, self._step)
-
-    @cached_property
     def _uses_gram(self) -> bool:
         job, (n, p) = self.job, self.job.atoms.shape
         if job.targets is not None or 8 * n * n > job.budget or (p < _GRAM_DIMENSION and n > _GRAM_IN_CACHE):
-            return False
-        if self._start.applies:
             return False
         # Correlations from the Gram matrix are differences, too rough for a nearly exact fit.
         return not job.penalty.convex or job.lam > 1e-6 * job.squares.max()
@@ -124,13 +85,94 @@ class CompiledBlocks:
             return self._dictionary
 
     def solve(self, block: range, stop: Array) -> Arrays:
-        job, atoms, solver = self.job, self.prepare(), self._small_solver()
-        assert solver is not None
-        coder = Coder(
+        return self.code(self.prepare(), block, stop)
+
+    def code(self, atoms: dictionary.Dictionary, block: range, stop: Array) -> Arrays:
+        """The codes of a block, over a dictionary that may be another engine's."""
+        job = self.job
+        targets = None if isinstance(atoms, dictionary.Gram) else job.dense_targets(block)
+        first = self._first_codes(block, stop)
+        data, indices, counts, figures = self._coder(atoms).code(
+            targets, job.own_atoms(block), stop, self._start(block) if first is None else None, first
+        )
+        return {"data": data, "indices": indices.astype(np.int32), "counts": counts, "figures": figures}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.job, self._n_jobs)
+
+
+class TwinBlocks(SievedBlocks):
+    """Runs a job whose penalty is a symmetric kernel, and whose solver has a compiled twin."""
+
+    def __init__(self, job: Job, n_jobs: int | None) -> None:
+        super().__init__(job, n_jobs)
+        form = job.penalty.kernel_form((1,))
+        assert form is not None
+        self._form, self._l1 = form, job.penalty.l1_form((1,))
+        self._weight = math.nan if form.weights is None else float(form.weights[0])
+        self._sparsity, self._ridge, self._affine = job.penalty.sparsity_form((1,)), 0.0, False
+        if self._l1 is not None:
+            self._weight, self._ridge = float(self._l1.weights[0]), float(self._l1.ridge[0])
+            self._affine = self._l1.affine is not None
+        elif self._sparsity is not None:
+            greedy = isinstance(self._twin(), small_solvers.Greedy)
+            self._wanted, self._affine = 2 if greedy else self._sparsity.k + 1, self._sparsity.affine
+        self._newton = NewtonStart(
+            job, self._weight, self._ridge if job.solver is None else 0.0, self._affine
+        )
+
+    @classmethod
+    def of(cls, job: Job, n_jobs: int | None) -> "TwinBlocks | None":
+        """This way to run ``job``, if it is open."""
+        penalty = job.penalty
+        if not (penalty.symmetric and penalty.sparsifying):
+            return None
+        if job.solver is None and penalty.l1_form((1,)) is None and penalty.sparsity_form((1,)) is None:
+            return None
+        if penalty.kernel_form((1,)) is None or (blocks := cls(job, n_jobs))._weight == 0:
+            return None
+        twin = blocks._twin()
+        if job.n_main < job.atoms.shape[0] and not isinstance(twin, small_solvers.ActiveSet):
+            return None
+        return None if twin is None else blocks
+
+    @cached_property
+    def method(self) -> str:  # type: ignore[override]
+        return f"{type(self.job.solver or self._twin()).__name__} under AdaptiveSieve, compiled"
+
+    @property
+    def _step(self) -> float:
+        return (1.0 if self.job.penalty.convex else 0.99) / self.job.lipschitz
+
+    def _twin(self) -> SmallSolver | None:
+        job, form = self.job, replace(self._form, factor=1.0)
+        if job.solver is None:
+            exact = self._l1 is not None
+            return (
+                small_solvers.ActiveSet()
+                if exact
+                else small_solvers.Pursuit(form.kernel, math.nan, self._step)
+            )
+        # The step costs a Lanczos run, which a twin without steps is spared.
+        twin = job.solver.compiled_form(job.penalty, form, 1.0)
+        takes_steps = isinstance(twin, small_solvers.KernelSolver)
+        return job.solver.compiled_form(job.penalty, form, self._step) if takes_steps else twin
+
+    @property
+    def _uses_gram(self) -> bool:
+        return super()._uses_gram and not self._newton.applies
+
+    def _start(self, block: range) -> DualNewton | None:
+        return self._newton.for_block(block)
+
+    def _coder(self, atoms: dictionary.Dictionary) -> Coder:
+        job, twin = self.job, self._twin()
+        assert twin is not None
+        return Coder(
             atoms,
-            solver,
+            twin,
             self._form.kernel,
-            lam=job.lam,
+            lam=job.lam * self._form.factor,
             weight=self._weight,
             ridge=self._ridge,
             l1_form=self._l1 is not None,
@@ -140,11 +182,3 @@ class CompiledBlocks:
             tol=job.tol,
             max_iter=job.max_iter,
         )
-        targets = None if isinstance(atoms, dictionary.Gram) else job.dense_targets(block)
-        data, indices, counts, figures = coder.code(
-            targets, job.own_atoms(block), stop, self._start.for_block(block)
-        )
-        return {"data": data, "indices": indices.astype(np.int32), "counts": counts, "figures": figures}
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return CompiledBlocks, (self.job, self._n_jobs)

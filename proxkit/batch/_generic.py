@@ -7,12 +7,11 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from proxkit import sieves
 from proxkit.api._auto import choose_sieve
 from proxkit.api._solve import make_driver
 from proxkit.batch._job import Job
 from proxkit.batch._penalties import for_codes
-from proxkit.core import Problem, Result, Sieve, State
+from proxkit.core import Problem, Result, State
 from proxkit.core._linear import MatrixMap
 from proxkit.core._memory import require_memory
 from proxkit.core._types import Array
@@ -29,13 +28,9 @@ class GenericBlocks:
 
     def __init__(self, job: Job) -> None:
         self.job = job
-        self._sieve: Sieve | None
         # An unsuitable solver, sieve or penalty fails here, before any work.
         first = self._problem(job.dense_targets(range(1))[0], job.own_atoms(range(1))[0])
-        if job.sieve == "auto":
-            self._sieve = sieves.AdaptiveSieve() if first.convex and job.atoms.shape[0] >= 100 else None
-        else:
-            self._sieve = choose_sieve(job.sieve, first)
+        self._sieve = choose_sieve(job.sieve, first)
         solver = "auto" if job.solver is None else type(job.solver).__name__
         self.method = solver + ("" if self._sieve is None else f" under {type(self._sieve).__name__}")
         if self._sieve is None:
@@ -57,16 +52,19 @@ class GenericBlocks:
 
     def _problem(self, target: Array, own: Array) -> Problem:
         job = self.job
-        penalty = for_codes(job.penalty, np.asarray(own), job.n_main, job.atoms.shape[0])
+        penalty = for_codes(job.penalty, np.asarray(own), job.n_main, job.atoms.shape[0], job.outlier_price)
         return Problem(self._fit._retarget(target), penalty, lam=job.lam)
 
     def solve(self, block: range, stop: Array) -> Arrays:
         job = self.job
         targets, own = job.dense_targets(block), job.own_atoms(block)
+        first = job.first_codes(block)
+        starts = np.zeros((len(block), job.atoms.shape[0])) if first is None else first.toarray()
         if self._sieve is None:
-            outcomes = [self._run(self._problem(targets.T, own), stop)]
+            outcomes = [self._run(self._problem(targets.T, own), np.ascontiguousarray(starts.T), stop)]
         else:
-            outcomes = [self._run(self._problem(*pair), stop) for pair in zip(targets, own, strict=True)]
+            cases = zip(targets, own, starts, strict=True)
+            outcomes = [self._run(self._problem(target, atom), x, stop) for target, atom, x in cases]
         codes = sparse.csr_array(np.vstack([result.x.T for result, _ in outcomes]))
         require_memory(
             36 * job.n_targets * codes.nnz / len(block),
@@ -82,10 +80,10 @@ class GenericBlocks:
             "figures": figures,
         }
 
-    def _run(self, problem: Problem, stop: Array) -> tuple[Result, tuple[float, float]]:
+    def _run(self, problem: Problem, x: Array, stop: Array) -> tuple[Result, tuple[float, float]]:
         driver = make_driver(self.job.solver or "auto", self.job.max_iter)
         driver.report = _watch(stop)
-        result = driver.run(problem, State(np.zeros(problem.shape)), self.job.tol, self._sieve)
+        result = driver.run(problem, State(x), self.job.tol, self._sieve)
         assert result._state is not None and result._state.certificate is not None
         return result, (result._state.certificate.error, _absolute_gap(result))
 

@@ -34,7 +34,10 @@ def squared_norms(rows: Matrix) -> Array:
 
 @dataclass(eq=False)
 class Job:
-    """For each target: ``min |target - x @ atoms|^2 / 2 + lam * (g(x[:n_main]) + |x[n_main:]|_1)``."""
+    """For each target, minimize
+
+    ``|target - x @ atoms|^2 / 2 + lam * (g(x[:n_main]) + outlier_price * |x[n_main:]|_1)``.
+    """
 
     atoms: Matrix
     n_main: int
@@ -49,6 +52,9 @@ class Job:
     #: The bytes that the workers on one machine may use together, and that one block may use.
     budget: float
     block_budget: float
+    #: A first code for each target.
+    x0: Any = None
+    outlier_price: float = 1.0
 
     @property
     def n_targets(self) -> int:
@@ -61,6 +67,10 @@ class Job:
     def own_atoms(self, block: range) -> Array:
         """The atom that each target may not use, or -1."""
         return np.array(block, np.intp) if self.targets is None else np.full(len(block), -1, np.intp)
+
+    def first_codes(self, block: range) -> Any:
+        """The rows of ``x0``, or None."""
+        return None if self.x0 is None else self.x0[block.start : block.stop]
 
     @cached_property
     def squares(self) -> Array:

@@ -9,25 +9,25 @@ import numpy as np
 from proxkit.core import ProxOperator
 from proxkit.core._types import Array, Shape
 from proxkit.prox import L1, SumToOne
-from proxkit.prox._sum_to_one import increasing_root
+from proxkit.prox._sum_to_one import increasing_root, without_sum
 from proxkit.structure import L1Form
 
 
-def for_codes(penalty: Any, zero: Array, n_main: int, n: int) -> ProxOperator:
+def for_codes(penalty: Any, zero: Array, n_main: int, n: int, price: float = 1.0) -> ProxOperator:
     """The penalty on a vector (``zero`` is a number) or on each column of a block. -1 forces no zero."""
     result = penalty.with_zero(zero)
     if result is None and zero.ndim:
         result = _EachColumn([_pin(penalty, int(row)) for row in zero])
     elif result is None:
         result = _pin(penalty, int(zero))
-    return result if n_main == n else _WithOutliers(result, n_main)
+    return result if n_main == n else _WithOutliers(result, n_main, price)
 
 
 def _pin(penalty: Any, row: int) -> ProxOperator:
     if row < 0:
         return penalty
-    if type(penalty) is SumToOne:
-        return penalty._around(lambda inner: _pin(inner, row))
+    if (inner := without_sum(penalty)) is not None:
+        return SumToOne(_pin(inner, row))  # the other way round, two searches would be nested
     return _Pinned(penalty, row)
 
 
@@ -85,13 +85,13 @@ class _EachColumn(ProxOperator):
 
 
 class _WithOutliers(ProxOperator):
-    """``g`` on the first rows, and the l1 norm on the rest."""
+    """``g`` on the first rows, and ``price`` times the l1 norm on the rest."""
 
     sparsifying = True
-    _tail = L1()
 
-    def __init__(self, head: Any, n_main: int) -> None:
+    def __init__(self, head: Any, n_main: int, price: float) -> None:
         self.head, self.n_main, self.convex = head, n_main, head.convex
+        self.price, self._tail = price, L1(weights=price)
 
     def __call__(self, x: Array) -> float:
         return self.head(x[: self.n_main]) + self._tail(x[self.n_main :])
@@ -110,11 +110,13 @@ class _WithOutliers(ProxOperator):
 
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         main = keep[keep < self.n_main]
-        return _WithOutliers(self.head.restrict(main, (self.n_main, *shape[1:])), len(main))
+        return _WithOutliers(self.head.restrict(main, (self.n_main, *shape[1:])), len(main), self.price)
 
     def l1_form(self, shape: Shape) -> L1Form | None:
         if (head := self.head.l1_form((self.n_main, *shape[1:]))) is None:
             return None
         zeros = np.zeros((shape[0] - self.n_main, *shape[1:]))
         affine = None if head.affine is None else np.concatenate([head.affine, zeros])
-        return L1Form(np.concatenate([head.weights, zeros + 1]), np.concatenate([head.ridge, zeros]), affine)
+        return L1Form(
+            np.concatenate([head.weights, zeros + self.price]), np.concatenate([head.ridge, zeros]), affine
+        )

@@ -11,15 +11,14 @@ from scipy import sparse
 
 from proxkit.api._auto import named_sieve, named_solver
 from proxkit.api._solve import MAX_ITER, TOL
-from proxkit.batch._compiled import CompiledBlocks
-from proxkit.batch._generic import GenericBlocks
+from proxkit.batch._engine import Engine, choose_engine, uniform_l1
 from proxkit.batch._job import Job, as_atoms, squared_norms
 from proxkit.batch._runner import count_threads, run_blocks
 from proxkit.core import ConvergenceWarning, ProxOperator, Result, Sieve, Solver
 from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._result import Record
 from proxkit.core._types import Array, Matrix
-from proxkit.core._validation import as_integer, as_number
+from proxkit.core._validation import as_integer, as_matrix, as_number
 from proxkit.storage._checkpoint import Arrays, Checkpoint
 from proxkit_cy.batch.coding import FIGURES
 
@@ -59,6 +58,7 @@ def solve_batch(
     sieve: Sieve | str | None = "auto",
     tol: float = TOL,
     max_iter: int = MAX_ITER,
+    x0: Any = None,
     n_jobs: int | None = None,
     working_memory: float = WORKING_MEMORY,
     checkpoint: str | os.PathLike[str] | None = None,
@@ -81,6 +81,8 @@ def solve_batch(
         Also allow a sparse error ``e`` in each target, at the cost ``outlier_weight * |e|_1``.
     solver, sieve, tol, max_iter
         As for ``solve``, and for each target.
+    x0 : sparse matrix, array or BatchResult of shape (m, n), optional
+        A first code for each target; zero by default.
     n_jobs : int, optional
         Threads; all cores by default. The result does not depend on it.
     working_memory : float
@@ -111,15 +113,19 @@ def solve_batch(
         targets = data["targets"] = as_atoms(targets, "targets", budget)
         if targets.shape[1] != p:
             raise ValueError(f"targets has {targets.shape[1]} columns, but dictionary has {p}")
+    # The compiled sieve gives all atoms one l1 weight, which the outliers' atoms therefore need too.
+    l1 = None if outlier_weight is None else uniform_l1(penalty, n)
+    price = 1.0 if l1 is None or l1.weights is None else float(l1.weights)
     if outlier_weight is not None:
         outlier_weight = as_number(outlier_weight, "outlier_weight", positive=True)
-        atoms = _with_outlier_atoms(atoms, outlier_weight, budget)
+        atoms = _with_outlier_atoms(atoms, outlier_weight / price, budget)
 
     job = Job(atoms, n, targets, lam=1 / fit_weight, budget=budget, block_budget=budget / _SHARES, **settings)
+    job.outlier_price, job.x0 = price, None if x0 is None else _first_codes(x0, job)
     tops = [job.squares[:n].max(), 0 if targets is None else squared_norms(targets).max()]
     if not all(top == 0 or 1e-150 < top < 1e150 for top in tops):
         raise ValueError("the data is too large or too small for float64: rescale it towards 1")
-    engine = CompiledBlocks.of(job, n_jobs) or GenericBlocks(job)
+    engine = choose_engine(job, n_jobs)
     store = None
     if checkpoint is not None:
         store = Checkpoint(
@@ -133,7 +139,7 @@ def solve_batch(
 
     result = _assemble(job, parts, engine.method, time.perf_counter() - began)
     if outlier_weight is not None:
-        result.x, result.outliers = result.x[:, :n], result.x[:, n:] / outlier_weight
+        result.x, result.outliers = result.x[:, :n], result.x[:, n:] / (outlier_weight / price)
     if not result.converged:
         advice = "raise max_iter" if result.status == "max_iter" else "tol may be beyond float64 on this data"
         warnings.warn(
@@ -145,8 +151,20 @@ def solve_batch(
     return result
 
 
-def _work(engine: CompiledBlocks | GenericBlocks, block: range, stop: Array) -> Arrays:
+def _work(engine: Engine, block: range, stop: Array) -> Arrays:
     return engine.solve(block, stop)
+
+
+def _first_codes(x0: Any, job: Job) -> sparse.csr_array:
+    """``x0`` with a column for every atom, and without the entries that must be zero."""
+    codes = sparse.coo_array(as_matrix(x0.x if isinstance(x0, Result) else x0, "x0"))
+    if codes.shape != (job.n_targets, job.n_main):
+        raise ValueError(
+            f"x0 has shape {codes.shape}, but the codes have shape {(job.n_targets, job.n_main)}"
+        )
+    kept = (codes.row != codes.col) | (job.targets is not None)
+    entries = codes.data[kept], (codes.row[kept], codes.col[kept])
+    return sparse.csr_array(entries, shape=(job.n_targets, job.atoms.shape[0])).sorted_indices()
 
 
 def _with_outlier_atoms(atoms: Matrix, weight: float, budget: float) -> Matrix:

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import lru_cache
+
+import numpy as np
 
 from proxkit.core._conic import ConicForm
 from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import L1Form
 from proxkit.core._types import Array, Shape
 from proxkit.prox._forms import column_sums
-from proxkit.prox._shared import FEASIBLE, as_input, like_input
+from proxkit.prox._shared import FEASIBLE, as_input, as_operator, like_input
 
 
 def increasing_root(function: Callable[[float], float], scale: float, constraint: str) -> float:
@@ -27,9 +31,11 @@ def increasing_root(function: Callable[[float], float], scale: float, constraint
 
 
 class SumToOne(ProxOperator):
-    """``g(x)`` where ``sum(x) = 1``, and infinity elsewhere, for a convex ``g``.
+    """``g(x)`` where ``sum(x) = 1``, and infinity elsewhere.
 
     The prox is ``g.prox(x + shift)`` at the shift that meets the constraint: about ten calls of ``g.prox``.
+    If ``g`` is not convex, the sum may jump over one. The prox is then not exact: it is the better of the two
+    points at the jump, each moved onto the constraint along its nonzero entries.
 
     Parameters
     ----------
@@ -40,9 +46,9 @@ class SumToOne(ProxOperator):
     convex = True
 
     def __init__(self, operator: ProxOperator) -> None:
-        if not isinstance(operator, ProxOperator) or not operator.convex:
-            raise ValueError(f"the constraint sum(x) = 1 needs a convex ProxOperator, got {operator!r}")
-        self.operator = operator
+        self.operator = as_operator(operator, "operator")
+        if not operator.convex:
+            self.convex = False
         self.symmetric, self.sparsifying = operator.symmetric, operator.sparsifying
 
     def __call__(self, x: Array) -> float:
@@ -62,7 +68,12 @@ class SumToOne(ProxOperator):
             value = float(shifted(shift).sum()) - 1
             return value if abs(value) > 1e-14 else 0.0  # spares the search its crawl through rounding error
 
-        out = shifted(increasing_root(excess, abs(excess(0.0)), "sum(x) = 1"))
+        shift = increasing_root(excess, abs(excess(0.0)), "sum(x) = 1")
+        out = shifted(shift)
+        if not self.convex and abs(out.sum() - 1) > 1e-9 * abs(out).sum():
+            width = 1e-12 * (abs(shift) + abs(point).max())
+            sides = [_onto_constraint(shifted(shift + nudge), point) for nudge in (-width, width)]
+            out = min(sides, key=lambda u: self.operator(u) + ((u - point) ** 2).sum() / (2 * step))
         # A large step or input rounds the shift. Scaling undoes that, and keeps zeros and signs.
         total = out.sum()
         if 1e-13 * abs(out).sum() < abs(total - 1) < 1e-3:
@@ -72,10 +83,25 @@ class SumToOne(ProxOperator):
     def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
         return SumToOne(self.operator.restrict(keep, shape))
 
-    def _around(self, change: Callable[[ProxOperator], ProxOperator]) -> ProxOperator:
-        """The same constraint on a changed ``g``, so that two searches need not be nested."""
-        return SumToOne(change(self.operator))
+    def l1_form(self, shape: Shape) -> L1Form | None:
+        form = self.operator.l1_form(shape) if len(shape) == 1 else None
+        return None if form is None or form.affine is not None else replace(form, affine=np.ones(shape))
 
     def conic_form(self, shape: Shape) -> ConicForm | None:
         form = self.operator.conic_form(shape)
         return form and form + column_sums((form.size,), 1.0)
+
+
+def _onto_constraint(u: Array, x: Array) -> Array:
+    """``u`` with its miss of ``sum(u) = 1`` shared among its nonzeros, or put where ``x`` is largest."""
+    support = u != 0
+    if not support.any():
+        support.flat[x.argmax()] = True
+    return u + support * ((1 - u.sum()) / support.sum())
+
+
+def without_sum(penalty: ProxOperator) -> ProxOperator | None:
+    """``g``, if ``penalty`` is ``SumToOne(g)``. It is for callers that meet the constraint themselves."""
+    kind = type(penalty)
+    is_plain = kind.prox is SumToOne.prox and kind.__call__ is SumToOne.__call__
+    return penalty.operator if isinstance(penalty, SumToOne) and is_plain else None

@@ -28,5 +28,10 @@ class Coder:
         max_iter: int,
     ) -> None: ...
     def code(
-        self, targets: _Array | None, own: _Array, stop: _Array, start: DualNewton | None = ...
+        self,
+        targets: _Array | None,
+        own: _Array,
+        stop: _Array,
+        start: DualNewton | None = ...,
+        first: Any = ...,
     ) -> tuple[_Array, _Array, _Array, _Array]: ...

@@ -16,21 +16,7 @@ from proxkit_cy.common.vector cimport dot, soft
 
 import numpy as np
 
-cdef enum:
-    PATIENCE = 8    # rounds without any gain before a point is given up
-
-# What is reported for each target.
-cdef enum:
-    OBJECTIVE, GAP, KKT, ERROR, ITERATIONS, ROUNDS, SIZE, N_FIGURES
-
 FIGURES = ("objective", "gap", "kkt", "error", "n_iter", "n_rounds", "size")
-
-
-cdef struct Task:
-    Point point
-    double* figures
-    double multiplier, step, scale, least_objective, least_error
-    Py_ssize_t idle
 
 
 cdef struct Entry:
@@ -52,19 +38,19 @@ cdef int grow(void** memory, Py_ssize_t count) except -1 nogil:
     return 0
 
 
-@cython.internal
+cdef bint gives_up(Task* task, double error, Py_ssize_t max_iter) noexcept nogil:
+    """Note a round's outcome. True if the iterations are spent, or many rounds have gained nothing."""
+    cdef double objective = task.figures[OBJECTIVE]
+    task.idle = 0 if objective < task.least_objective or error < task.least_error else task.idle + 1
+    task.least_objective = min(task.least_objective, objective)
+    task.least_error = min(task.least_error, error)
+    return task.figures[ITERATIONS] >= max_iter or task.idle >= PATIENCE
+
+
 @cython.final
+@cython.auto_pickle(False)
 cdef class Reduced(Quadratic):
     """One target's problem on its support and the atoms that the last scan found."""
-
-    cdef Dictionary dictionary
-    cdef Scratch memory
-    cdef Py_ssize_t* atoms
-    cdef double* rows
-    cdef double* spare
-    cdef double* zeros
-    cdef Py_ssize_t* slots      # where each computed row is, or -1
-    cdef Py_ssize_t n_rows
 
     cdef const double* row(self, Py_ssize_t j) noexcept nogil:
         if self.slots[j] < 0:
@@ -140,15 +126,6 @@ cdef class Coder:
     of each sign a round adds. step is that of a nonconvex penalty's stationarity test, and zero if convex.
     """
 
-    cdef Dictionary dictionary
-    cdef SmallSolver solver
-    cdef Kernel kernel
-    cdef Reduced reduced
-    cdef Scratch scan_memory, kernel_memory
-    cdef double lam, weight, ridge, step, tol
-    cdef bint l1_form, affine
-    cdef Py_ssize_t wanted, max_iter
-
     def __init__(self, Dictionary dictionary not None, SmallSolver solver not None, Kernel kernel not None,
                  double lam, double weight, double ridge, bint l1_form, bint affine, Py_ssize_t wanted,
                  double step, double tol, Py_ssize_t max_iter):
@@ -159,15 +136,16 @@ cdef class Coder:
         self.dictionary, self.solver, self.kernel = dictionary, solver, kernel
         self.lam, self.weight, self.ridge, self.l1_form, self.affine = lam, weight, ridge, l1_form, affine
         self.wanted, self.step, self.tol, self.max_iter = min(wanted, dictionary.n), step, tol, max_iter
+        self.bounds[0] = self.bounds[1] = lam * weight if l1_form else -INFINITY
         self.scan_memory, self.kernel_memory, self.reduced = Scratch(), Scratch(), Reduced()
         self.reduced.dictionary, self.reduced.memory, self.reduced.lam = dictionary, Scratch(), lam
 
     def code(self, const double[:, ::1] targets, const Py_ssize_t[::1] own not None,
-             const unsigned char[::1] stop not None, DualNewton start=None):
+             const unsigned char[::1] stop not None, DualNewton start=None, first=None):
         """The codes in CSR form (data, indices, counts), and a row of FIGURES for each target.
 
         own is the atom that each target may not use, or -1. A Gram dictionary takes that atom as the target.
-        start, made for the same targets, proposes a first code for each.
+        start, made for the same targets, proposes a first code for each. So does first, a CSR matrix.
         """
         cdef Py_ssize_t count = own.shape[0], i, j, filled = 0
         if self.dictionary is None or count == 0 or stop.shape[0] == 0:
@@ -178,6 +156,8 @@ cdef class Coder:
         if explicit and (targets is None or targets.shape[0] != count
                          or targets.shape[1] != self.dictionary.p):
             raise ValueError(f"targets must have shape ({count}, {self.dictionary.p})")
+        if first is not None and (start is not None or first.shape != (count, self.dictionary.n)):
+            raise ValueError("first must have a code for each target, and excludes start")
         if start is not None and (start.n != self.dictionary.n or start.targets.shape[0] != count):
             raise ValueError("start was made for another dictionary or other targets")
         cdef double[:, ::1] residuals = np.zeros((count + 1, self.dictionary.p))
@@ -198,11 +178,14 @@ cdef class Coder:
                 live[i].target = &targets[i, 0] if explicit else NULL
                 tasks[i].figures = &figures[i, 0]
                 tasks[i].least_objective = tasks[i].least_error = INFINITY
+                if first is not None:
+                    self.resume(&tasks[i], first.indices[first.indptr[i]:first.indptr[i + 1]].astype(np.intp),
+                                first.data[first.indptr[i]:first.indptr[i + 1]].astype(np.float64))
             with nogil:
                 for i in range(count if start is not None else 0):
                     j = start.tour[i]
                     self.begin(&tasks[j], start.solve(j, own[j], self.tol))
-                if explicit:
+                if explicit or self.in_step:
                     self.sieve(live, count)
                 else:
                     # One at a time: the rows of a point's support are then still in cache in the next round.
@@ -238,7 +221,25 @@ cdef class Coder:
             point.support[point.count], point.x[point.count] = j, code[j]
             point.count += code[j] != 0
         task.figures[ITERATIONS] = 1
-        if self.affine:
+        return self.settle(task)
+
+    cdef int resume(self, Task* task, const Py_ssize_t[::1] atoms, const double[::1] x) except -1:
+        """Start from a sparse code, without its entry on the target's own atom."""
+        cdef Point* point = &task.point
+        cdef Py_ssize_t j
+        grow(<void**> &point.support, atoms.shape[0])
+        grow(<void**> &point.x, atoms.shape[0])
+        for j in range(min(atoms.shape[0], x.shape[0])):
+            if not (atoms[j - 1] if j else -1) < atoms[j] < self.dictionary.n:
+                raise ValueError("first must have sorted indices of atoms, without duplicates")
+            point.support[point.count], point.x[point.count] = atoms[j], x[j]
+            point.count += x[j] != 0 and atoms[j] != point.own
+        return self.settle(task)
+
+    cdef int settle(self, Task* task) except -1 nogil:
+        """Estimate the multiplier of a first code."""
+        cdef Point* point = &task.point
+        if self.affine and point.count:
             self.dictionary.update_residual(point)
             self.reduced.load(point, self.weight, self.ridge, True)
             task.multiplier = self.estimate_multiplier()
@@ -259,15 +260,17 @@ cdef class Coder:
         return 0
 
     cdef int aim(self, Task* task) except -1 nogil:
-        """Say what the next scan looks for. For the l1 form, that is only atoms beyond their bound."""
+        """Say what the next scan looks for. Where the penalty has bounds, that is only atoms beyond them."""
         cdef Py_ssize_t s
         cdef Side* side
-        cdef bint bounded = self.l1_form and not (self.affine and task.point.count == 0)
+        # Until a code is feasible, its multiplier says nothing of the atoms that it needs.
+        cdef bint infeasible = task.point.count == 0 or task.figures[OBJECTIVE] == INFINITY
+        cdef bint bounded = not (self.affine and infeasible)
         task.point.shift = task.multiplier if self.dictionary.n_main < self.dictionary.n else 0.0
         for s in range(2):
             side = &task.point.sides[s]
             side.sign, side.count, side.n_exact = 1 - 2 * s, 0, 0
-            side.floor = side.sign * task.multiplier + self.lam * self.weight if bounded else -INFINITY
+            side.floor = side.sign * task.multiplier + self.bounds[s] if bounded else -INFINITY
             side.wanted = max(self.wanted, task.point.count // 3)
             if side.capacity < 3 * side.wanted + 8:
                 side.capacity = 3 * side.wanted + 8
@@ -288,11 +291,8 @@ cdef class Coder:
         else:
             self.stationarity(task)
 
-        task.idle = 0 if figures[OBJECTIVE] < task.least_objective or figures[ERROR] < task.least_error \
-            else task.idle + 1
-        task.least_objective = min(task.least_objective, figures[OBJECTIVE])
-        task.least_error = min(task.least_error, figures[ERROR])
-        if not figures[ERROR] > self.tol or budget <= 0 or task.idle >= PATIENCE or self.reduced.size == 0:
+        cdef bint finished = not figures[ERROR] > self.tol or self.reduced.size == 0
+        if finished or gives_up(task, figures[ERROR], self.max_iter):
             return False
         if self.step > 0:
             # Without convexity the path decides the answer. The first steps see every atom, as PGD's would.

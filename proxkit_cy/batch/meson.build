@@ -3,6 +3,9 @@ modules += {
     'coding',
     'dictionary',
     'dual_newton',
+    'lockstep',
+    'oracle',
+    'secant',
     'support_sweep',
   ],
 }

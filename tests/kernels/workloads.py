@@ -1,11 +1,13 @@
 """Small valid uses that between them reach every name in proxkit_cy. A new kernel adds its use here."""
 
+import ctypes
 import inspect
 
 import numpy as np
 from scipy import sparse
 
 import proxkit as pk
+from proxkit.prox._plugin import CompiledOperator
 
 rng = np.random.default_rng(0)
 N = 11
@@ -56,6 +58,26 @@ def use_self_expression():
     pk.batch.solve_batch(X, pk.prox.L1(), targets=X[:2] + 1, max_iter=20, n_jobs=1)
 
 
+def use_foreign_operators():
+    function = ctypes.CFUNCTYPE(ctypes.c_double)(lambda: 0.0)
+    table = (ctypes.c_void_p * 7)(1, *[ctypes.cast(function, ctypes.c_void_p)] * 2)
+
+    class Plugin(CompiledOperator):
+        def kernel(self):
+            return ctypes.c_int.from_buffer(table)
+
+    Plugin(1.0)(b)
+    given = pk.prox.Elementwise(abs, lambda t, s: t - min(max(t, -s), s), convex=True, jit=False)
+    found = pk.prox.Elementwise(abs, derivative=lambda t: 1.0, convex=True, jit=False)
+    given.prox(np.full(2, np.nan), 1.0)
+    found.prox(b, 1.0)
+    for penalty in (pk.prox.MCP(), pk.prox.Simplex(), pk.prox.GroupL2(ARGUMENTS["labels"])):
+        pk.self_expression(X, penalty, x0=np.ones((N, N)), max_iter=3, n_jobs=1)
+    pk.self_expression(
+        X, pk.prox.NonnegativeL1(weights=ARGUMENTS["weights"]), affine=True, max_iter=3, n_jobs=1
+    )
+
+
 def use_solvers():
     penalties = [pk.prox.L1(), pk.prox.L1Affine(), pk.prox.L0Ball(2), pk.prox.GroupL2(ARGUMENTS["labels"])]
     for design in (A, sparse.csc_array(A)):
@@ -87,3 +109,4 @@ def run():
     use_operators()
     use_self_expression()
     use_solvers()
+    use_foreign_operators()

@@ -1,0 +1,361 @@
+"""A small quadratic plus lam g, perhaps on sum(x) = 1, in few calls of the prox of g and nothing else of it.
+
+A prox-gradient step from x lands on a point p, and reveals a subgradient of lam g there. Two such steps
+reveal a curvature. With these, lam g is modelled by a quadratic on the orthant of p, and the active-set
+method minimizes the model exactly, so that bad conditioning costs no calls. What a model of a penalty that
+is not separable leaves out, Anderson's mixing makes up for. Where all this stops gaining, Douglas-Rachford
+splitting takes over for ever longer spells, and that converges for every convex g.
+"""
+
+cimport cython
+from libc.math cimport INFINITY, ceil, copysign, fabs, ldexp, log2, sqrt
+from libc.string cimport memcpy, memset
+
+from proxkit_cy.common.vector cimport axpy, dot
+from proxkit_cy.solvers.quadratic cimport Quadratic, Scratch
+
+from proxkit_cy.solvers.small_solvers import ActiveSet
+
+cdef enum:
+    DEPTH = 16          # the steps that the mixing remembers
+    STIFF = 100_000     # the curvature that stands for a kink, times the step
+    PATIENCE = 500      # steps without gain before the solve ends
+    FIRST_SPELL = 12    # steps without gain before the method changes
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Mixer:
+    """Anderson's mixing, on differences of residuals that are kept orthonormal. count is -1 at a restart."""
+
+    cdef void place(self, double* memory, Py_ssize_t size, Py_ssize_t depth) noexcept nogil:
+        self.memory, self.size, self.depth, self.count = memory, size, depth, -1
+
+    cdef void mix(self, double* image, const double* residual, double reach) noexcept nogil:
+        """Move the image of a point under a map towards the fixed point, by at most reach residuals."""
+        cdef Py_ssize_t i, j, size = self.size
+        cdef double* last = self.memory   # each record is a residual, and then an image
+        cdef double* new
+        cdef double length = sqrt(dot(residual, residual, size)), before, after
+        if self.count >= self.depth:
+            self.count = 0
+        if self.count >= 0:
+            new = last + 2 * size * (self.count + 1)
+            for j in range(size):
+                new[j], new[size + j] = residual[j] - last[j], image[j] - last[size + j]
+            before = dot(new, new, size)
+            for i in range(1, self.count + 1):
+                axpy(-dot(last + 2 * size * i, new, size), last + 2 * size * i, new, 2 * size)
+            after = dot(new, new, size)
+            if after > 1e-8 * before:
+                for j in range(2 * size):
+                    new[j] /= sqrt(after)
+                self.count += 1
+            else:
+                self.count = 0
+        self.count, self.last_length = max(self.count, 0), length
+        memcpy(last, residual, size * sizeof(double))
+        memcpy(last + size, image, size * sizeof(double))
+        for i in range(1, self.count + 1):
+            axpy(-dot(last + 2 * size * i, residual, size), last + 2 * size * i + size, image, size)
+        after = 0.0
+        for j in range(size):
+            after += (image[j] - last[size + j]) * (image[j] - last[size + j])
+        # Where the map only shifts, all residuals are alike, and a guess from their differences is wild.
+        for j in range(size if sqrt(after) > reach * length else 0):
+            image[j] = last[size + j] + (image[j] - last[size + j]) * (reach * length / sqrt(after))
+
+
+@cython.final
+@cython.auto_pickle(False)
+cdef class Secant:
+    """The caller writes the prox of step * lam * g at point into landed, for as long as advance asks."""
+
+    def __cinit__(self, Quadratic problem not None, bint convex, bint separable):
+        self.problem, self.convex, self.separable = problem, convex, separable
+        self.exact, self.mixer, self.memory = ActiveSet(), Mixer(), Scratch()
+        self.exact.bind(problem)
+
+    cdef int start(self, double step, double goal) except -1 nogil:
+        """Begin at the problem's x and multiplier. goal is for the largest entry of the gradient mapping."""
+        cdef Py_ssize_t size = self.problem.size, room = size + 1
+        self.point = <double*> self.memory.reserve((15 + 2 * DEPTH) * room * sizeof(double))
+        self.landed, self.bends, self.slope = self.point + room, self.point + 2 * room, self.point + 3 * room
+        self.last_landed, self.last_slope = self.point + 4 * room, self.point + 5 * room
+        self.residual, self.origin = self.point + 6 * room, self.point + 7 * room
+        self.best, self.haven = self.point + 9 * room, self.point + 11 * room
+        self.mixer.place(self.point + 13 * room, room, DEPTH)
+        memset(self.bends, 0, 4 * room * sizeof(double))
+        self.usual_step, self.goal, self.least = step, goal, INFINITY
+        self.n_iter = self.best_at = self.n_spells = self.spell_end = self.splitting = 0
+        self.spell = FIRST_SPELL if self.convex else FIRST_SPELL + 2 * size
+        self.probing, self.length = False, INFINITY
+        self.keep(self.best)
+        self.keep(self.haven)
+        self.aim(step)
+        return 0
+
+    cdef bint aim(self, double step) noexcept nogil:
+        """Ask for a prox-gradient step from x. Always true, as advance is when it asks."""
+        cdef Py_ssize_t j
+        self.step = step
+        for j in range(self.problem.size):
+            self.point[j] = self.problem.x[j] + step * (self.problem.descent[j] - self.problem.multiplier)
+        return True
+
+    cdef void keep(self, double* place) noexcept nogil:
+        cdef Py_ssize_t size = self.problem.size
+        memcpy(place, self.problem.x, size * sizeof(double))
+        memcpy(place + size + 1, self.problem.descent, size * sizeof(double))
+        place[size] = self.problem.multiplier
+
+    cdef void restore(self, const double* place) noexcept nogil:
+        cdef Py_ssize_t size = self.problem.size
+        memcpy(self.problem.x, place, size * sizeof(double))
+        memcpy(self.problem.descent, place + size + 1, size * sizeof(double))
+        self.problem.multiplier = place[size]
+
+    cdef int advance(self, Py_ssize_t max_iter) except -1 nogil:
+        """Take the prox's answer. False once landed holds the solution, or the best that there will be."""
+        cdef Py_ssize_t j, size = self.problem.size
+        for j in range(size):
+            self.slope[j] = (self.point[j] - self.landed[j]) / self.step
+        if self.probing:
+            self.probing = False
+            self.learn_each()
+            return self.newton_step()
+        if self.is_solved() or self.best_at < 0:
+            return False
+        self.n_iter += 1
+        if self.length < 0.99 * self.least:
+            self.least, self.best_at = self.length, self.n_iter
+            self.keep(self.best)
+        if self.n_iter == 1:
+            self.haven_length = self.length
+        # A multiplier that is too low for the constraint can leave no entry to model.
+        cdef bint empty = self.problem.affine != NULL and dot(self.landed, self.landed, size) == 0
+        if self.n_iter >= max_iter and self.length <= (2 * self.least if self.convex else 1e99) and not empty:
+            return False
+        if self.n_iter >= min(max_iter, 2 * self.best_at + PATIENCE + 8 * size):
+            self.restore(self.best)
+            self.best_at = -1
+            return self.aim(self.usual_step)
+        if not self.length < 1e8 * self.least or self.n_iter >= (
+            self.spell_end if self.splitting else max(self.best_at, self.spell_end) + self.spell
+        ):
+            return self.change_method()
+        if self.splitting:
+            return self.splitting_step()
+        if empty:
+            self.usual_step /= 1 if self.convex else 4
+            return self.aim(self.step / 4)
+        if self.separable:
+            return self.probe()
+        self.learn_all()
+        return self.newton_step()
+
+    cdef bint is_solved(self) noexcept nogil:
+        """Measure the gradient mapping, and compare it with the goal."""
+        cdef Py_ssize_t j
+        cdef double* x = self.problem.x
+        cdef double move, squares = 0.0, largest = 0.0, drift = 0.0, noise = 0.0, hidden = 0.0, mass = 0.0
+        for j in range(self.problem.size):
+            move = self.landed[j] - x[j]
+            squares, largest, drift = squares + move * move, max(largest, fabs(move)), drift + move
+            noise += 4e-16 * fabs(x[j]) * (1 + self.step * self.problem.diagonal[j])
+            hidden, mass = hidden + fabs(move * self.slope[j]), mass + fabs(x[j]) + fabs(self.landed[j])
+        # A huge multiplier can make a short step of a bad point, but not one that costs little.
+        self.length = sqrt(squares) / self.step + (hidden / mass if mass > 0 else 0.0)
+        # Among similar atoms, and under the constraint, the entries' moves add up.
+        return squares == squares and max(largest, fabs(drift)) <= self.goal * self.step + noise
+
+    cdef int change_method(self) except -1 nogil:
+        cdef Py_ssize_t j, size = self.problem.size
+        cdef double* x = self.problem.x
+        cdef double trace = 0.0, step = self.usual_step, pull, ratio
+        self.mixer.count, self.spell_end = -1, self.n_iter
+        memset(self.last_landed, 0, size * sizeof(double))
+        if not self.length < 1e8 * self.least:
+            self.restore(self.best)
+        if self.splitting:
+            self.keep(self.haven)
+            self.splitting, self.haven_length = False, self.least
+            return self.aim(step)
+        for j in range(size):
+            trace += self.problem.diagonal[j]
+        if not self.convex and step * trace > 1:
+            # A shorter step asks less of a stationary point, and ends a cycle between two supports.
+            self.usual_step, self.least = step / 4, INFINITY
+            return self.aim(step / 4)
+
+        self.splitting, self.n_spells = True, self.n_spells + 1
+        self.spell_end += 3 * FIRST_SPELL << min(self.n_spells, 12)
+        if self.convex:
+            # The splitting goes on from where it was, unless the models have come much closer.
+            self.restore(self.best if self.least < 0.1 * self.haven_length else self.haven)
+            pull = self.least * sqrt(dot(x, x, size))
+            for j in range(size):
+                pull += fabs(x[j] * (self.problem.descent[j] - self.problem.multiplier))
+            # The ratio of an entry to its subgradient balances the two halves. Spells try steps around it.
+            ratio = dot(x, x, size) / (pull * step) if pull > 0 else 1.0
+            step = ldexp(step, <int> ceil(min(max(log2(ratio), 0), 40)) + 2 * (self.n_spells % 3) - 1)
+        self.exact.face.reset()
+        for j in range(size):
+            self.problem.ridge[j] = 1 / (step * self.problem.lam)
+            self.exact.face.add(j, 0.0)
+        return self.aim(step)
+
+    cdef bint probe(self) noexcept nogil:
+        """Ask for a second point close by. A secant to the last step's could span a knot, and mislead."""
+        cdef Py_ssize_t j
+        self.remember()
+        for j in range(self.problem.size):
+            self.point[j] += 1e-6 * self.landed[j]
+        self.probing = True
+        return True
+
+    cdef void remember(self) noexcept nogil:
+        cdef Py_ssize_t j
+        self.same_face = True
+        for j in range(self.problem.size):
+            if not (self.landed[j] * self.last_landed[j] > 0 or self.landed[j] == self.last_landed[j]):
+                self.same_face = False
+            self.last_landed[j], self.last_slope[j] = self.landed[j], self.slope[j]
+
+    cdef void learn_each(self) noexcept nogil:
+        """Each entry's curvature, from the probe. The model is then built on the step before it."""
+        cdef Py_ssize_t j
+        cdef double run, rise
+        for j in range(self.problem.size):
+            run, rise = self.landed[j] - self.last_landed[j], self.slope[j] - self.last_slope[j]
+            self.bends[j] = 0.0
+            if self.last_landed[j] != 0 and fabs(rise) * self.step > 1e-15 * fabs(self.point[j]):
+                # An entry that did not move is at a kink, or at the edge of the domain.
+                self.bends[j] = min(rise / run, STIFF / self.step) if run != 0 else STIFF / self.step
+            self.landed[j], self.slope[j] = self.last_landed[j], self.last_slope[j]
+
+    cdef void learn_all(self) noexcept nogil:
+        """One curvature for all entries, from the last step. It stays while the mixing builds on it."""
+        cdef Py_ssize_t j
+        cdef double run, rise, runs = 0.0, rises = 0.0, product = 0.0, bend = 0.0
+        for j in range(self.problem.size):
+            if self.landed[j] * self.last_landed[j] > 0:
+                run, rise = self.landed[j] - self.last_landed[j], self.slope[j] - self.last_slope[j]
+                runs, rises, product = runs + run * run, rises + rise * rise, product + run * rise
+        self.remember()
+        if rises > 0 and (product >= 0 or self.convex):
+            bend = min(sqrt(rises / runs), 1 / self.usual_step)
+        cdef bint is_free = not self.same_face or self.mixer.count < 0
+        if rises > 0 and (is_free or (self.mixer.count == 0 and bend > 2 * self.bend)):
+            self.bend, self.mixer.count = bend, -1
+
+    cdef void hold_back(self) noexcept nogil:
+        """Without convexity only one change of the support at a time is sure to lower the objective."""
+        cdef Py_ssize_t j, chosen = -1, size = self.problem.size
+        cdef double* x = self.problem.x
+        cdef double most = 0.0
+        for j in range(size):
+            if (x[j] == 0) != (self.landed[j] == 0) and (self.separable or x[j] == 0):
+                if fabs(self.landed[j] - x[j]) > most:
+                    most, chosen = fabs(self.landed[j] - x[j]), j
+        for j in range(size):
+            if (x[j] == 0) != (self.landed[j] == 0) and (self.separable or x[j] == 0) and j != chosen:
+                self.landed[j], self.bends[j] = x[j], 0.0
+                self.slope[j] = self.problem.descent[j] - self.problem.multiplier
+        self.same_face &= chosen < 0
+
+    cdef bint is_definite(self, double share) except -1 nogil:
+        """Whether the model has a minimum on the support, with this share of its negative curvature."""
+        cdef Py_ssize_t j
+        self.exact.face.reset()
+        for j in range(self.problem.size):
+            self.problem.ridge[j] = max(self.bends[j], share * self.bends[j]) / self.problem.lam
+            if self.landed[j] != 0 and not self.exact.face.add(j, 0.0):
+                return False
+        return True
+
+    cdef double bold_share(self) except -1 nogil:
+        """How much of its negative curvature the model takes.
+
+        With none it lies above a concave penalty, so a step is safe, but slow, most of all near a saddle.
+        """
+        cdef Py_ssize_t j
+        cdef double share = 0.0, more = 0.5
+        cdef bint concave = False
+        for j in range(self.problem.size):
+            if self.landed[j] != 0 and self.bends[j] < 0:
+                concave = True
+        cdef bint wary = self.n_iter > 4 * self.spell and self.n_iter % 4
+        if self.convex or wary or not (concave and self.same_face):
+            return 0.0
+        if self.is_definite(1.0):
+            return 1.0
+        for _ in range(5):
+            share, more = share + (more if self.is_definite(share + more) else 0.0), more / 2
+        return 0.97 * share
+
+    cdef int newton_step(self) except -1 nogil:
+        """Move to the minimum of the model."""
+        cdef Py_ssize_t j, size = self.problem.size
+        cdef double bend, wall = 0.0, multiplier = self.problem.multiplier
+        cdef double* tilt = self.residual
+        if not self.convex:
+            self.hold_back()
+        cdef double share = self.bold_share()
+        for j in range(size):
+            wall = max(wall, 4 * fabs(self.slope[j]), 4 * fabs(self.problem.descent[j] - multiplier))
+        self.keep(self.origin)
+        for j in range(size):
+            bend = max(self.bends[j], share * self.bends[j]) if self.separable else self.bend
+            bend += 1e-12 * self.problem.diagonal[j]
+            # The model is an l1 norm, tilted to the right slope on one side and so steep on the other.
+            tilt[j] = self.slope[j] - bend * self.landed[j] - copysign(wall, self.landed[j])
+            self.problem.weights[j] = wall / self.problem.lam + 1e-300 if self.landed[j] != 0 else INFINITY
+            self.problem.ridge[j] = bend / self.problem.lam
+        axpy(-1.0, tilt, self.problem.descent, size)
+        self.exact.solve(1e-13, 20 + 2 * size)
+        axpy(1.0, tilt, self.problem.descent, size)
+        if not self.separable:
+            if not self.same_face:
+                self.mixer.count = -1
+            self.accelerate(1.0)
+        return self.aim(self.usual_step)
+
+    cdef bint splitting_step(self) noexcept nogil:
+        """A step of Douglas-Rachford splitting, whose variable is point."""
+        cdef Py_ssize_t j, size = self.problem.size
+        cdef double* x = self.problem.x
+        cdef double deficit = 1.0, pull
+        for j in range(size):
+            pull = (self.landed[j] - x[j]) / self.step
+            self.exact.face.u[j] = self.problem.descent[j] - self.slope[j] + pull
+            deficit -= x[j]
+        self.keep(self.origin)
+        self.exact.face.refresh()
+        self.problem.multiplier = self.exact.face.direction(deficit, self.residual)
+        axpy(1.0, x, self.residual, size)
+        self.problem.move_to(self.residual)
+        self.accelerate(0.75)
+        return self.aim(self.step)
+
+    cdef void accelerate(self, double share) noexcept nogil:
+        """Go this share of the way from origin to the problem's x, and mix that with the steps before."""
+        cdef Py_ssize_t j, size = self.problem.size
+        cdef double* image = self.point
+        cdef double length = 0.0
+        for j in range(size):
+            image[j] = self.origin[j] + share * (self.problem.x[j] - self.origin[j])
+            self.residual[j] = image[j] - self.origin[j]
+            if self.splitting:
+                self.residual[j] = self.problem.x[j] - self.landed[j]
+            length += self.residual[j] * self.residual[j]
+        image[size] = self.origin[size] + share * (self.problem.multiplier - self.origin[size])
+        self.residual[size] = 0.0 if self.splitting else self.step * (image[size] - self.origin[size])
+        if self.mixer.count > 0 and sqrt(length) > (1 if self.splitting else 2) * self.mixer.last_length:
+            # The mixing misled. Take the plain step from the point before.
+            memcpy(image, self.mixer.memory + size + 1, (size + 1) * sizeof(double))
+            self.mixer.count = -1
+        else:
+            self.mixer.mix(image, self.residual, 100 if self.splitting else 1e4)
+        self.problem.move_to(image)
+        self.problem.multiplier = image[size]
