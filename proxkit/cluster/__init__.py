@@ -8,7 +8,7 @@ from proxkit.cluster._metrics import accuracy, nmi, subspace_preserving_error
 from proxkit.cluster._neighbors import neighbor_graph
 from proxkit.cluster._partial import landmark_codes
 from proxkit.cluster._ridge import ridge_codes
-from proxkit.cluster._rows import as_samples
+from proxkit.cluster._rows import as_samples, observed_entries
 from proxkit.cluster._spectral import spectral_clustering
 from proxkit.cluster._stochastic import doubly_stochastic
 from proxkit.cluster._weights import gaussian_weights, weighted_edges
@@ -25,6 +25,7 @@ __all__ = [
     "landmark_codes",
     "neighbor_graph",
     "nmi",
+    "observed_entries",
     "path_linkage",
     "ridge_codes",
     "spectral_clustering",

@@ -15,7 +15,7 @@ from proxkit.core._validation import as_integer, as_table
 
 # Relative gaps that are worth following, and that leave no doubt.
 _FAIR_GAP, _SHARP_GAP = 0.3, 0.7
-# Counts whose modularity reaches this share of the best are plausible, and this share are as good as the best.
+# The shares of the best modularity that make a count plausible, and as good as the best.
 _PLAUSIBLE, _AS_GOOD = 0.95, 0.98
 # A partition that leaves more than this share of the graph in one cluster has only chipped pieces off.
 _DOMINANT = 0.9
@@ -27,7 +27,7 @@ def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
     With ``e[1] <= e[2] <= ...`` the eigenvalues of the normalized Laplacian, the relative gap at ``k`` is
     ``(e[k+1] - e[k]) / (e[k+1] + e[2k+2] / 10)``. A large gap decides, unless it only sets a few small pieces
     apart from a bulk that has good cuts. Otherwise the spectral partition for each ``k`` is scored by its
-    modularity. Among the counts with nearly the best, the answer is one whose gap exceeds the next five
+    modularity. Among the counts with nearly the best, the answer is one whose gap far exceeds the next five
     together, or else the least. It is 1 if no cut is good.
     Components of fewer than five points are left out.
 
@@ -76,8 +76,8 @@ def estimate_n_clusters(affinity: Any, *, max_clusters: int = 50) -> int:
     else:
         following = np.array([steps[count : count + 5].sum() for count in k])
         standing = np.where(plausible, steps[k - 1] / (following + 1e-12), 0)
-        best = int(standing.argmax() if standing.max() > 1 else as_good.argmax())
-        clear = best == widest and standing[best] > 1
+        best = int(standing.argmax() if standing.max() > 1.5 else as_good.argmax())
+        clear = best == widest and standing[best] > 1.5
     if not clear:
         low, high = k[plausible][[0, -1]]
         _doubt(k[best], f"the widest eigengap is at {k[widest]}, and modularity allows {low} to {high}")

@@ -89,7 +89,7 @@ class Cutter:
             return self.at(next((point for point in reversed(path) if self._count(point) > 1), path[-1]))
         ranks = {i: (self._far(path[i]), covered[i]) for i in np.flatnonzero(scores == scores.max())}
         ties = [i for i, rank in ranks.items() if rank == max(ranks.values())]
-        return self.at(path[ties[len(ties) // 2]])
+        return self.at(search.pick([path[i] for i in ties]))
 
     def _follow(self) -> tuple[list[Array], Array, list[int]]:
         """The large clusters at each point, each one's size summed over the points, and the samples in them.

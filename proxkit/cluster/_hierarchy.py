@@ -1,6 +1,7 @@
 """Clusters and merge trees from the solutions of a graph problem."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -54,11 +55,15 @@ def path_linkage(problem: Problem, path: Sequence[Result]) -> Array:
     """
     if not len(path):
         raise ValueError("path is empty")
-    n = problem.shape[0]
+    return merge_tree(path, partial(fused_labels, problem), problem.shape[0])
+
+
+def merge_tree(path: Sequence[Result], groups: Callable[[Result], Array], n: int) -> Array:
+    """`path_linkage` of ``n`` points, where ``groups`` gives the labels of a solution."""
     falling = sorted(path, key=lambda result: -result.lam)
     levels = [(2 * falling[0].lam or 1.0, np.zeros(n, np.intc))]
     for result in falling:
-        pairs = levels[-1][1].astype(np.int64) * n + fused_labels(problem, result)
+        pairs = levels[-1][1].astype(np.int64) * n + groups(result)
         levels.append((result.lam, np.unique(pairs, return_inverse=True)[1].astype(np.intc)))
 
     # Each tree so far: one of its points, its number in the linkage, and its size.

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._numeric import dense
-from proxkit.core._validation import as_flag, as_table
+from proxkit.core._validation import as_flag, as_real, as_table
 
 Rows: TypeAlias = Any  # a 2-D array or a CSR array, with a sample in each row
 
@@ -33,6 +33,29 @@ def as_samples(X: Any, *, normalize: bool = False) -> Any:
     """
     X = as_table(X, "X")
     return select(X, np.arange(X.shape[0]), normalize=True) if as_flag(normalize, "normalize") else X
+
+
+def observed_entries(X: Any) -> tuple[np.ndarray, np.ndarray | None]:
+    """A matrix that may lack entries, as a float array with NaN in their places, and a mask of the others.
+
+    Parameters
+    ----------
+    X : array, masked array or DataFrame of shape (n, p)
+        An entry is missing if it is NaN or masked. Every row and every column must have one that is not.
+
+    Returns
+    -------
+    X : ndarray of shape (n, p)
+    seen : bool ndarray of shape (n, p), or None if nothing is missing
+    """
+    masked = np.ma.is_masked(X)
+    X = as_real(X.astype(float).filled(np.nan) if masked else X, "X")
+    seen = ~np.isnan(X)
+    as_table(X if seen.all() else np.where(seen, X, 0.0), "X")
+    for axis, name in ((1, "row"), (0, "column")):
+        if not (present := seen.any(axis=axis)).all():
+            raise ValueError(f"{name} {present.argmin()} of X is all NaN; remove it")
+    return X, None if seen.all() else seen
 
 
 def row_blocks(X: Rows) -> Iterator[slice]:

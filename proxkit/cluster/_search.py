@@ -1,6 +1,9 @@
 """Which values of ``lam`` a convex clustering path visits, and which of them to keep."""
 
 import math
+import os
+from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +17,7 @@ from proxkit.cluster._hierarchy import fused_labels
 from proxkit.cluster._weights import edge_lengths, spanning_tree, weighted_edges
 from proxkit.core import Problem, Result
 from proxkit.core._pickling import Stored
+from proxkit.core._progress import progress_bar
 from proxkit.core._types import Array
 
 _RATIO, _MOST = 1.3, 150
@@ -23,6 +27,8 @@ _STRIDE = 5
 _RESOLUTION = 1e-6
 # A collapse is a fall by this many clusters that this many bisections in a row have hardly divided.
 _COLLAPSE, _UNDIVIDED = 10, 4
+# Stands for a lam of zero where another penalty must stay.
+_NO_FUSION = 1e-60
 
 
 def lam_grid(X: Array, edges: Array, weights: Array) -> Array:
@@ -66,6 +72,10 @@ class PathSearch(Stored):
             self.counts[-1] <= self._plan[1] or self.path[-1].lam >= self._plan[0][-1]
         )
 
+    def solve(self, lams: Any, start: Result | None, **shown: Any) -> list[Result]:
+        """The solutions at ``lams``."""
+        return solve_path(self._problem, lams, x0=start, **self._options, **shown)
+
     def climb(self, wanted: int = 1, **shown: Any) -> list[Result]:
         """Follow the grid until at most ``wanted`` clusters are left, or no more can merge."""
         grid, fewest = self._plan
@@ -77,7 +87,7 @@ class PathSearch(Stored):
         while not self.path or (self.counts[-1] > max(wanted, fewest) and self.path[-1].lam < grid[-1]):
             start = self.path[-1] if self.path else None
             lams = grid if start is None else grid[grid > start.lam]
-            for result in solve_path(self._problem, lams[:stride], x0=start, **self._options, **shown):
+            for result in self.solve(lams[:stride], start, **shown):
                 self._insert(len(self.path), result, store)
                 if self.counts[-1] == fewest:
                     break
@@ -111,7 +121,7 @@ class PathSearch(Stored):
         """Insert a point before the one numbered ``after``, at this share of the way in ``log(lam)``."""
         low, high = self.path[after - 1], self.path[after]
         lam = low.lam ** (1 - share) * high.lam**share or high.lam / 4
-        self._insert(after, solve_path(self._problem, [lam], x0=low, **self._options)[0])
+        self._insert(after, self.solve([lam], low)[0])
         return self.path[after]
 
     def groups(self, result: Result) -> Array:
@@ -125,4 +135,78 @@ class PathSearch(Stored):
     def middle(self, count: int) -> Result:
         """Of the points with this count, the one farthest from a merge."""
         ties = [result for result, found in zip(self.path, self.counts, strict=True) if found == count]
+        return self.pick(ties)
+
+    def pick(self, ties: list[Result]) -> Result:
+        """One of these points, which have the same clusters."""
         return ties[len(ties) // 2]
+
+
+class TwoSidedSearch(PathSearch):
+    """A search of a model with a second penalty, whose flat dual begins with the dual of ``problem``.
+
+    ``whole`` is that model, or a function that makes it for a ``lam``, if ``lam`` must not scale it all.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        X: Array,
+        weights: Any,
+        options: dict[str, Any],
+        whole: Problem | Callable[[float], Problem],
+    ) -> None:
+        super().__init__(problem, X, weights, options)
+        self._whole = whole
+
+    def solve(self, lams: Any, start: Result | None, **shown: Any) -> list[Result]:
+        if isinstance(self._whole, Problem):
+            return solve_path(self._whole, lams, x0=start, **self._options, **shown)
+        path, folder = [], shown.pop("checkpoint", None)
+        with progress_bar(total=len(lams), desc="path", unit="lam", disable=not shown.get("verbose")) as bar:
+            for lam in lams:
+                saved = folder and os.path.join(folder, f"lam-{float(lam).hex()}")
+                point = self._whole(lam or _NO_FUSION)
+                start = solve_path(point, [point.lam], x0=start, checkpoint=saved, **self._options)[0]
+                start.lam = float(lam)
+                path.append(start)
+                bar.update()
+        return path
+
+    def groups(self, result: Result) -> Array:
+        return _block_labels(self._problem, result, result.x, result.dual.ravel())
+
+
+class BiclusterSearch(TwoSidedSearch):
+    """The second penalty is that of ``columns``, a convex clustering of the transpose."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        X: Array,
+        weights: Any,
+        options: dict[str, Any],
+        whole: Problem,
+        columns: Problem,
+    ) -> None:
+        super().__init__(problem, X, weights, options, whole)
+        self._columns = columns
+
+    def column_groups(self, result: Result) -> Array:
+        """The fused group of each column."""
+        rest = result.dual.ravel()[math.prod(self._problem.dual_shape) :]
+        return _block_labels(self._columns, result, result.x.T, rest)
+
+    def pick(self, ties: list[Result]) -> Result:
+        """The rows cannot tell these points apart, so take the grouping of the columns that lasts longest."""
+        counts = [int(self.column_groups(result).max()) + 1 for result in ties]
+        if eligible := [count for count in counts if 2 <= count <= self._columns.shape[0] / 2]:
+            best = max(reversed(eligible), key=eligible.count)
+            ties = [result for result, count in zip(ties, counts, strict=True) if count == best]
+        return super().pick(ties)
+
+
+def _block_labels(problem: Problem, result: Result, x: Array, dual: Array) -> Array:
+    """``fused_labels`` for one penalty of a larger problem. The flat ``dual`` begins with its block."""
+    block = dual[: math.prod(problem.dual_shape)].reshape(problem.dual_shape)
+    return fused_labels(problem, replace(result, x=np.ascontiguousarray(x), dual=block))

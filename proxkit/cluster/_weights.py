@@ -7,11 +7,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, minimum_spanning_tree
 
 from proxkit.cluster._neighbors import neighbor_graph
-from proxkit.cluster._rows import groups
+from proxkit.cluster._rows import groups, observed_entries
 from proxkit.core._memory import require_memory
 from proxkit.core._numeric import row_norms
 from proxkit.core._types import Array
-from proxkit.core._validation import as_array, as_flag, as_integer, as_matrix, as_number
+from proxkit.core._validation import as_flag, as_integer, as_matrix, as_number
 
 # Beyond this many bandwidths, the default weight falls only as one over the distance.
 _TAIL = 3.0
@@ -30,7 +30,7 @@ def gaussian_weights(
     Parameters
     ----------
     X : array of shape (n, d)
-        The samples.
+        The samples. For the distances, a NaN takes the mean of the five nearest samples that have that entry.
     n_neighbors : int
         Neighbours of each sample. If there are fewer other samples, all are taken.
     bandwidth : float, optional
@@ -46,7 +46,7 @@ def gaussian_weights(
     csr_array of shape (n, n)
         Symmetric. ``bandwidth=1, connect=False`` gives the weights of Yuan, Chang, Sun and Toh.
     """
-    X = as_matrix(as_array(X, "X"), "X")
+    X = imputed(X)
     n = len(X)
     k = min(as_integer(n_neighbors, "n_neighbors", low=1), n - 1)
     if bandwidth is not None:
@@ -95,6 +95,20 @@ def weighted_edges(weights: Any, n: int) -> tuple[Array, Array]:
     rows = np.repeat(np.arange(n, dtype=matrix.indices.dtype), np.diff(matrix.indptr))
     upper = np.flatnonzero((rows < matrix.indices) & (matrix.data > 0))
     return np.column_stack([rows[upper], matrix.indices[upper]]), matrix.data[upper]
+
+
+def imputed(X: Any) -> Array:
+    """``X`` with each missing entry taken from the samples that are nearest in the shared entries."""
+    X, seen = observed_entries(X)
+    if seen is None:
+        return X
+    from sklearn import config_context
+    from sklearn.impute import KNNImputer
+
+    centre = np.nanmedian(X, axis=0)
+    unit = 2.0 ** np.frexp(np.nanmax(np.abs(X - centre)))[1]
+    with config_context(working_memory=32):
+        return np.where(seen, X, centre + unit * KNNImputer().fit_transform((X - centre) / unit))
 
 
 def edge_lengths(points: Array, heads: Array, tails: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 from numbers import Real
 from typing import Any
 
-from proxkit.cluster import as_samples, weighted_edges
+from proxkit.cluster import observed_entries, weighted_edges
 from proxkit.core import Problem, ProxOperator
 from proxkit.linops import GraphIncidence
 from proxkit.prox import L1, RowL2, RowLinf
@@ -20,7 +20,7 @@ def convex_clustering_problem(X: Any, weights: Any, *, norm: float | str = 2, la
     Parameters
     ----------
     X : array of shape (n, d)
-        The samples.
+        The samples. NaN marks a missing entry, which the squared error leaves out and ``x`` fills in.
     weights : sparse matrix or array of shape (n, n)
         ``w``, symmetric and nonnegative, as from ``proxkit.cluster.gaussian_weights``.
     norm : {1, 2, inf}
@@ -28,9 +28,10 @@ def convex_clustering_problem(X: Any, weights: Any, *, norm: float | str = 2, la
     lam : float
         The penalty's weight. ``solve_path`` replaces it.
     """
-    penalty, X = penalty_of(norm), as_samples(X)
+    penalty, (X, seen) = penalty_of(norm), observed_entries(X)
     edges, w = weighted_edges(weights, n := X.shape[0])
-    return Problem(SquaredDistance(X), penalty(weights=w), operator=GraphIncidence(edges, n), lam=lam)
+    fit = SquaredDistance(X, weights=seen)
+    return Problem(fit, penalty(weights=w), operator=GraphIncidence(edges, n), lam=lam)
 
 
 def penalty_of(norm: Any) -> Any:

@@ -179,6 +179,55 @@ def affinity(matrix: Any, labels: Any = None, *, max_pixels: int = 300, ax: Axes
     return ax
 
 
+def biclusters(X: Any, model: Any, *, smoothed: bool = False, ax: Axes | None = None) -> Axes:
+    """Show a matrix as a heat map, with its rows and columns sorted by cluster and lines between them.
+
+    Parameters
+    ----------
+    X : array or DataFrame of shape (n, d)
+        The matrix that was fitted. Missing entries are grey.
+    model : fitted ConvexBiclustering
+        Or any estimator with ``row_labels_`` and ``column_labels_``.
+    smoothed : bool
+        Show the model's solution, a checkerboard, in the colours of ``X``.
+    ax : Axes, optional
+    """
+    if not hasattr(model, "column_labels_"):
+        raise ValueError("model must be a fitted ConvexBiclustering, with row_labels_ and column_labels_")
+    X, labels = np.asarray(X, dtype=float), (model.row_labels_, model.column_labels_)
+    if X.shape != (shape := tuple(map(len, labels))):
+        raise ValueError(f"X must have the shape {shape} that was fitted, got {X.shape}")
+    centre = np.nanmean(X)
+    reach = np.nanquantile(np.abs(X - centre), 0.98) or 1.0
+    orders, borders = zip(*map(_blocks, (X, X.T), labels), strict=True)
+    ax = axes_of(ax)
+    image = ax.imshow(
+        (model.result_.x if smoothed else X)[np.ix_(*orders)],
+        cmap=require("matplotlib", "plot").colormaps["RdBu_r"].with_extremes(bad="0.6"),
+        vmin=centre - reach,
+        vmax=centre + reach,
+        aspect="auto",
+    )
+    for draw, places in zip((ax.axhline, ax.axvline), borders, strict=True):
+        for place in places:
+            draw(place - 0.5, color="k", linewidth=0.6)
+    ax.figure.colorbar(image, ax=ax)
+    ax.set(xlabel="columns, sorted by cluster", ylabel="rows, sorted by cluster")
+    return ax
+
+
+def _blocks(X: np.ndarray, labels: Any) -> tuple[np.ndarray, np.ndarray]:
+    """An order of the rows that puts like clusters together, and the borders of those with several rows."""
+    from scipy.cluster import hierarchy
+
+    codes, X = _codes(labels, len(X)), np.where(np.isnan(X), np.nanmean(X), X)
+    if 2 <= codes.max() < 1000:
+        means = [X[codes == code].mean(axis=0) for code in range(codes.max() + 1)]
+        codes = np.argsort(hierarchy.leaves_list(hierarchy.linkage(means, "average")))[codes]
+    sizes = np.bincount(codes)
+    return np.argsort(codes, kind="stable"), np.cumsum(sizes)[:-1][np.maximum(sizes[:-1], sizes[1:]) > 1]
+
+
 def scatter_labels(X: Any, labels: Any, ax: Axes) -> None:
     """The rows of ``X`` in the plane, coloured by cluster. A single feature is drawn against the row."""
     project, titles = _plane(X)

@@ -54,7 +54,7 @@ class Reduced:
             smooth = full.smooth.compose(space.basis)  # type: ignore[assignment]
         shape = (space.size, *full.shape[1:])
         if not len(self.keep):
-            return Problem(smooth, L1(), shape=shape)
+            return Problem(smooth, L1(), shape=shape if space.size else None)
         if net is None or not isinstance(space, Contraction):
             penalty = full.penalty.restrict(self.keep, full.dual_shape)
             return Problem(smooth, penalty, operator=space.operator(self.keep), shape=shape)

@@ -12,10 +12,12 @@ from proxkit.core._numeric import norm
 from proxkit.core._problem import family, per_problem
 from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
+from proxkit.linops._bundles import bundles
 from proxkit.linops._graph import incidence
 from proxkit.linops._network import distance_form, network
 from proxkit.linops._reduction import Contraction
 from proxkit.prox import RowL2
+from proxkit.sieves._bundled import BundleReduced, recover_bundles
 from proxkit.sieves._recovery import recover
 from proxkit.sieves._reduced import Reduced, zero_rows
 from proxkit.smooth import SquaredDistance
@@ -57,7 +59,10 @@ def zero_set_rounds(
         dual, spare = dual if spare else np.array(dual, order="C"), False
         for tried in [wide, part] if enhanced and wide is not part else [part]:
             part.lift_dual(small.dual, dual, None if tried is part else fused)
-            found = recover(problem, tried, x, gradient, dual, budget, effort)
+            if (form := bundles(problem)) is not None:
+                found = recover_bundles(problem, form, tried, gradient, dual, budget, effort)
+            else:
+                found = recover(problem, tried, x, gradient, dual, budget, effort)
             if found.settled or falling:
                 break
         certificate = certify_mapped(problem, x, value, gradient, found.dual)
@@ -68,7 +73,7 @@ def zero_set_rounds(
             return
         zero = tried.held if falling else tried.zero
         if not found.settled and (zero & found.violated).any():
-            part = Reduced(problem, zero & ~found.violated)
+            part = _reduced(problem, zero & ~found.violated)
             effort += not falling
             continue
         # No row is to blame, so the reduced solution or the recovery was too rough.
@@ -76,18 +81,24 @@ def zero_set_rounds(
         if found.settled:
             accuracy *= min(max((tol / certificate.error) ** 2, 1e-4), 0.3)
         if idle >= _PATIENCE:
-            part = Reduced(problem, np.zeros_like(zero))
+            part = _reduced(problem, np.zeros_like(zero))
+
+
+def _reduced(problem: Problem, zero: Array) -> Reduced:
+    return (
+        Reduced(problem, zero) if (form := bundles(problem)) is None else BundleReduced(problem, form, zero)
+    )
 
 
 def _first_reduction(problem: Problem, start: State) -> Reduced:
     """The zero set of the last point on a path, or else that of ``start``: all rows, from the origin."""
     if problem.lam == 0:
-        return Reduced(problem, np.zeros(problem.dual_shape[0], bool))
+        return _reduced(problem, np.zeros(problem.dual_shape[0], bool))
     owner, part = start.memory.get("zero_set", (None, None))
     if owner is family(problem):
         return part
     # A dual tells zeros only at its own lam: under a larger one, every row would seem to have room.
-    return Reduced(problem, zero_rows(problem.with_lam(start.memory.get("lam") or problem.lam), start))
+    return _reduced(problem, zero_rows(problem.with_lam(start.memory.get("lam") or problem.lam), start))
 
 
 def _solve(reduced: Problem, start: State, solve: InnerSolve, tol: float) -> State:

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from proxkit.core import Problem, Solver, State
+from proxkit.linops._bundles import bundles
 from proxkit.linops._network import network
+from proxkit.solvers._bundle_ascent import bundle_ascent
 from proxkit_cy.graph.edges import distinct_rows
 from proxkit_cy.graph.flows import Ascent
 
@@ -20,19 +22,26 @@ class EdgeAscent(Solver):
     A sweep takes a projected step on each edge's dual in turn, with Nesterov momentum that restarts when the
     dual objective falls. ``x`` is averaged over the components of the edges whose duals lie strictly inside
     their balls, so fused rows are exactly equal. An iteration is one sweep.
+
+    It also takes l2 norms of any consecutive groups of differences and single entries, and entries of weight
+    zero, as in biclustering and in clustering with feature selection or missing entries.
     """
 
     check_every = 1
 
     def missing(self, problem: Problem) -> str | None:
         net = network(problem)
-        if net is None or net.centre is None:
-            return "a SquaredDistance, a graph's differences as operator, and L1, RowL2 or RowLinf"
+        if (net is None or net.centre is None) and bundles(problem) is None:
+            return "a SquaredDistance, a graph's differences as operator, and L1, RowL2, RowLinf or GroupL2"
         return None
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         net = network(problem)
-        assert net is not None and net.centre is not None
+        if net is None or net.centre is None:
+            form = bundles(problem)
+            assert form is not None
+            yield from bundle_ascent(problem, form, start)
+            return
         if not net.graph.m or not problem.lam:
             yield State(net.centre.reshape(problem.shape).copy(), np.zeros(problem.dual_shape))
             return

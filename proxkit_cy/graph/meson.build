@@ -1,5 +1,6 @@
 modules += {
   'graph': [
+    'bundles',
     'edges',
     'flows',
   ],
