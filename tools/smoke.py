@@ -19,7 +19,7 @@ def command(*arguments: str) -> subprocess.CompletedProcess[str]:
 
 def check() -> None:
     assert files("proxkit").joinpath("py.typed").is_file()
-    assert CHECKOUT / "proxkit" != files("proxkit"), "this is the checkout, and not an installed copy"
+    assert files("proxkit") != CHECKOUT / "proxkit", "this is the checkout, and not an installed copy"
     example = re.search(r"^```python\n(.*?)^```$", (CHECKOUT / "README.md").read_text("utf-8"), re.M | re.S)
     assert example is not None
     exec(example[1], {"__name__": "__main__"})

@@ -90,4 +90,9 @@ def class_codes(cells: list[str], decimal: str, request: Request, notes: list[st
             f"{quote(merged[0][1])}, are scored as one; see --match-case"
         )
     codes = {key: code for code, key in enumerate(spellings)}
-    return np.array([codes[keys[cell]] for cell in cells])
+    classes = np.array([codes[keys[cell]] for cell in cells])
+    sizes = np.bincount(classes)[classes]
+    alone = [row for row in np.flatnonzero(sizes == 1) if not is_missing(cells[row])]
+    if alone and np.median(sizes) >= 4:
+        notes.append(f"only row {alone[0] + 1} has the class {quote(cells[alone[0]])}, which may be misspelt")
+    return classes

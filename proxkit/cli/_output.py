@@ -81,7 +81,7 @@ def write_plot(model: Any, X: Any, name: str) -> None:
     if hasattr(model, "affinity_matrix_"):
         plot.affinity(model.affinity_matrix_, model.labels_, ax=right)
     elif X.shape[0] > 1:
-        plot.dendrogram(model.linkage_, ax=right)
+        plot.dendrogram(model, ax=right)
     else:
         right.remove()
     picture = io.BytesIO()

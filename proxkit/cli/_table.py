@@ -187,7 +187,7 @@ def _choose_features(
             features.append(j)
         elif not any(cells):
             empty.append(j)
-            if name:
+            if name or j:  # a first column with nothing in it is only a margin
                 notes.append(f"left out {columns.title(j)}, which is empty")
         elif j == 0 and layout.has_row_names:
             if 2 * len(set(cells)) < len(cells) or any(map(_is_fraction, cells)):

@@ -263,6 +263,11 @@ def test_classes_that_differ_in_case(read):
     assert read(content, labels="kind", match_case=True).classes.tolist() == [0, 1, 2, 3]
 
 
+def test_a_misspelt_class_is_mentioned(read):
+    data = read("x,kind\n" + "0.5,tea\n1.5,coffee\n" * 5 + "2.5,tea.\n", labels="kind")
+    assert data.notes == ["only row 11 has the class 'tea.', which may be misspelt"]
+
+
 MEASURED = np.random.default_rng(0).normal([5, 9, 7, 3], size=(30, 4)).round(3)
 
 
