@@ -97,12 +97,12 @@ def box_program(d):
     return Problem(Loss(prox.Equal(), d.A, d.b), prox.Tilt(prox.Box(0, 1), d.c))
 
 
-@model(data.gram_matrix, 150, 8)
+@model(data.gram_matrix, 240, 8)
 def psd_completion(d):
     return Problem(smooth.SquaredDistance(d.M, weights=d.seen), prox.PSDCone())
 
 
-@model(data.gram_matrix, 150, 8)
+@model(data.gram_matrix, 240, 8)
 def psd_completion_with_trace(d):
     n = len(d.M)
     trace = linops.as_map(np.ones((1, n))) @ linops.Mask(np.eye(n, dtype=bool))
@@ -110,7 +110,7 @@ def psd_completion_with_trace(d):
     return Problem(smooth.SquaredDistance(d.M, weights=d.seen), constraints, operator=[None, trace])
 
 
-@model(data.gram_matrix, 150, 8)
+@model(data.gram_matrix, 240, 8)
 def trace_least_squares(d):
     trace = prox.Tilt(prox.PSDCone(), np.eye(len(d.M)))
     return Problem(smooth.LeastSquares(linops.Mask(d.seen), d.M[d.seen]), trace, lam=1.0)
@@ -126,12 +126,12 @@ def nuclear_bpdn(d):
     return Problem(Loss(prox.L2Ball(d.eps), linops.Mask(d.seen), d.M[d.seen]), prox.Nuclear())
 
 
-@model(data.semidefinite_program, 60, 5)
+@model(data.semidefinite_program, 90, 5)
 def semidefinite_program(d):
     return Problem(Loss(prox.Equal(), d.A, d.b), prox.Tilt(prox.PSDCone(), d.C), shape=d.C.shape)
 
 
-@model(data.semidefinite_program, 60, 5)
+@model(data.semidefinite_program, 90, 5)
 def matrix_inequality(d):
     combination = linops.as_map(d.A.T).onto(d.C.shape)
     return Problem(Loss(prox.PSDCone(), combination, -d.C), prox.Tilt(prox.Box(), d.b))

@@ -18,7 +18,7 @@ def _half(residual):
 
 
 def _unknown(d):
-    return cp.Variable(d.A.shape[1], complex=d.A.dtype.kind == "c")
+    return cp.Variable(d.A.shape[1])
 
 
 def _steps(n):
@@ -37,7 +37,10 @@ def lasso(d):
     return [_half(d.A @ x - d.b) + 0.02 * d.top * cp.norm1(x)]
 
 
-complex_lasso = lasso
+def complex_lasso(d):
+    x = cp.Variable(2 * d.A.shape[1])
+    residual = np.block([[d.A.real, -d.A.imag], [d.A.imag, d.A.real]]) @ x - np.append(d.b.real, d.b.imag)
+    return [_half(residual) + 0.02 * d.top * cp.sum(cp.norm(x.reshape((2, -1), order="C"), axis=0))]
 
 
 def constrained_lasso(d):
@@ -175,10 +178,18 @@ def tv_inpainting(d):
 
 def mri(d):
     # The transform goes one axis at a time, which keeps the matrices sparse.
-    X, half = (cp.Variable(d.seen.shape, complex=True) for _ in range(2))
-    F, x = np.fft.fft(np.eye(len(d.seen)), norm="ortho"), X.flatten(order="C")
-    variation = _variation(d.seen.shape, cp.real(x), cp.imag(x))
-    return [_half((half @ F)[d.seen] - d.y) + 0.005 * d.peak * variation, half == F @ X]
+    n, seen = len(d.seen), np.flatnonzero(d.seen)
+    F, unit = np.fft.fft(np.eye(n), norm="ortho"), sparse.eye_array(n)
+    first, second = (
+        sparse.block_array([[B.real, -B.imag], [B.imag, B.real]])
+        for B in (sparse.kron(F, unit, "csr"), sparse.kron(unit, F, "csr")[seen])
+    )
+    x, half = cp.Variable(2 * n * n), cp.Variable(2 * n * n)
+    variation = _variation((n, n), x[: n * n], x[n * n :])
+    return [
+        _half(second @ half - np.append(d.y.real, d.y.imag)) + 0.005 * d.peak * variation,
+        half == first @ x,
+    ]
 
 
 def matrix_completion(d):

@@ -1,9 +1,11 @@
 """Singular value decompositions that skip what a prox sets to zero, and the derivative of such a prox."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 from scipy import linalg
+from scipy.linalg import lapack
 
 from proxkit.core._types import Array
 from proxkit.prox._shared import Jacobian
@@ -29,19 +31,54 @@ def mapped_by_gram(tall: Array, change: Callable[[Array], Array], threshold: flo
     square, n = gram(tall), tall.shape[1]
     if not 1e-250 < square.trace().real < 1e250:
         return None
-    found = _leading_pairs(square, threshold**2) if threshold and n >= _LARGE else None
+    found = None
+    if threshold**2 > _RELIABLE**2 * square.trace().real:
+        found = _leading_pairs(square, threshold**2) if n >= _LARGE else None
+        found = found or eigenpairs_above(square, threshold**2)
     squares, vectors = found or linalg.eigh(square, driver="evd", check_finite=False)
     values, vectors = np.sqrt(np.maximum(squares[::-1], 0.0)), vectors[:, ::-1]
     changed = change(np.append(values, np.zeros(n - len(values))))[: len(values)]
     kept = changed != 0
     # A value that is lost in rounding may be anywhere below the floor, and must vanish wherever it is.
     floor = _RELIABLE * values.max(initial=0.0)
-    if threshold < floor and (len(values) < n or values[-1] < floor):
-        doubtful = values < floor
-        if found or change(np.where(doubtful, floor, values))[doubtful].any():
-            return None
+    if (
+        found is None
+        and (doubtful := values < floor).any()
+        and change(np.maximum(values, floor))[doubtful].any()
+    ):
+        return None
     right = vectors[:, kept]
     return (tall @ (right * (changed[kept] / values[kept]))) @ right.conj().T
+
+
+def eigenpairs_above(square: Array, level: float) -> tuple[Array, Array]:
+    """The eigenpairs of a Hermitian matrix above ``level``, in increasing order. No others are formed."""
+    n, unit = len(square), float(np.abs(square).max(initial=0.0))
+    if n < SMALL or square.dtype.kind == "c" or not unit:
+        values, vectors = np.linalg.eigh(square)
+        return values[values > level], vectors[:, values > level]
+    reflectors, diagonal, beside, factors, _ = lapack.dsytrd(
+        square.T / unit, lower=True, lwork=32 * n, overwrite_a=True
+    )
+    # With so wide a tolerance, bisection does no more than count.
+    count = lapack.dstebz(diagonal, beside, 1, min(level / unit, 3.0 * n), 4.0 * n, 0, 0, 1e3 * n, "B")[0]
+    if not count:
+        return np.empty(0), np.empty((n, 0))
+    found = None
+    if count <= n // 8:
+        with suppress(np.linalg.LinAlgError):
+            found = linalg.eigh_tridiagonal(
+                diagonal,
+                beside,
+                select="i",
+                select_range=(n - count, n - 1),
+                check_finite=False,
+                lapack_driver="stemr",
+            )
+    values, vectors = found or linalg.eigh_tridiagonal(diagonal, beside, check_finite=False)
+    values, vectors = unit * values[-count:], np.array(vectors[:, -count:])
+    vectors[1:] = lapack.dormqr("L", "N", reflectors[1:, :-1], factors, vectors[1:], 64 * count + 4160)[0]
+    return np.maximum(values, level), vectors
 
 
 def _leading_pairs(square: Array, level: float) -> tuple[Array, Array] | None:

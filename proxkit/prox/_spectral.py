@@ -9,7 +9,14 @@ from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_integer, as_number
 from proxkit.prox._l0_ball import L0Ball
 from proxkit.prox._l1 import L1
-from proxkit.prox._low_rank import SMALL, eigen_jacobian, gram, mapped_by_gram, singular_jacobian
+from proxkit.prox._low_rank import (
+    SMALL,
+    eigen_jacobian,
+    eigenpairs_above,
+    gram,
+    mapped_by_gram,
+    singular_jacobian,
+)
 from proxkit.prox._shared import (
     DUAL_SLACK,
     FEASIBLE,
@@ -39,6 +46,15 @@ def _singular_values(x: Array) -> Array:
     values = np.linalg.svd(matrix, compute_uv=False)
     noise = FEASIBLE if x.dtype == np.float32 else 4 * max(x.shape) * np.finfo(float).eps
     return np.where(values > noise * np.linalg.norm(values), values, 0.0)
+
+
+def _is_above(hermitian: Array, level: float) -> bool:
+    """Whether no eigenvalue is below ``level``, which is negative unless the matrix is zero."""
+    try:
+        np.linalg.cholesky(hermitian - level * np.eye(len(hermitian)))
+    except np.linalg.LinAlgError:
+        return not hermitian.any()
+    return True
 
 
 class SingularValues(ProxOperator):
@@ -154,7 +170,7 @@ class PSDCone(Sublinear):
         x = _matrix(x, square=True)
         allowed = FEASIBLE * np.linalg.norm(x)
         symmetric = math.isfinite(allowed) and np.linalg.norm(x - x.conj().T) <= 2 * allowed
-        return indicator(symmetric and np.linalg.eigvalsh(x + x.conj().T).min(initial=0.0) >= -2 * allowed)
+        return indicator(symmetric and _is_above(x + x.conj().T, -2 * allowed))
 
     def prox(self, x: Array, step: float) -> Array:
         x = np.asarray(x)
@@ -162,8 +178,8 @@ class PSDCone(Sublinear):
         matrix = _matrix(x, square=True)
         if not np.isfinite(matrix).all():
             return like_input(np.full(x.shape, math.nan), x)
-        values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.conj().T))
-        factor = vectors[:, values > 0] * np.sqrt(values[values > 0])
+        values, vectors = eigenpairs_above(0.5 * (matrix + matrix.conj().T), 0.0)
+        factor = vectors * np.sqrt(values)
         return like_input(factor @ factor.conj().T, x)
 
     def jacobian(self, x: Array, step: float) -> Jacobian:
@@ -177,6 +193,4 @@ class PSDCone(Sublinear):
     def dual_scale(self, z: Array) -> float:
         z = _matrix(z, square=True)
         allowed = DUAL_SLACK * np.linalg.norm(z)
-        return float(
-            math.isfinite(allowed) and np.linalg.eigvalsh(z + z.conj().T).max(initial=0.0) <= allowed
-        )
+        return float(math.isfinite(allowed) and _is_above(-z - z.conj().T, -allowed))

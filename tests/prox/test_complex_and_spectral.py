@@ -97,6 +97,18 @@ def test_a_partial_svd_is_as_good_as_a_full_one(shape, dtype, floor):
     np.testing.assert_allclose(P.RankBall(6).prox(x, 1.0), expected, rtol=0, atol=1e-10 * values[0])
 
 
+@pytest.mark.parametrize("positive", [0, 2, 30, 60])
+@pytest.mark.parametrize("unit", [1e-100, 1.0, 1e100])
+def test_a_large_psd_projection(positive, unit):
+    basis = np.linalg.qr(rng.normal(size=(60, 60)))[0]
+    values = np.where(np.arange(60) < positive, 2.0, -rng.random(60).round(1))
+    projection = P.PSDCone().prox(unit * (basis * values) @ basis.T, 1.0)
+    np.testing.assert_allclose(projection / unit, (basis * values.clip(0)) @ basis.T, atol=1e-12)
+    assert P.PSDCone()(projection) == 0 and P.PSDCone()(projection - 1e-5 * unit * np.eye(60)) == (
+        0 if positive == 60 else np.inf
+    )
+
+
 class Exact(pk.ProxOperator):
     """A set that forgives no rounding."""
 
