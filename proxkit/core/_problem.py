@@ -256,7 +256,10 @@ def _fitted(operator: LinearMap | None, shape: Shape) -> LinearMap | None:
     if operator is None or (not operator.shaped and operator.shape[1] == shape[0]):
         return operator
     if not operator.shaped and operator.shape[1] != math.prod(shape):
-        raise ValueError(f"operator has {operator.shape[1]} columns, but x has {shape[0]} rows")
+        raise ValueError(
+            f"operator has {operator.shape[1]} columns, but x has {shape[0]} rows; "
+            "each operator must have as many columns as x has rows or entries"
+        )
     return operator.on(shape)
 
 

@@ -3,5 +3,6 @@ modules += {
     'bundles',
     'edges',
     'flows',
+    'grid',
   ],
 }

@@ -1,0 +1,58 @@
+"""Anderson acceleration of a fixed-point iteration, with a safeguard."""
+
+import numpy as np
+from scipy.linalg import lapack
+
+from proxkit.core._types import Array
+
+
+def default_depth(size: int) -> int:
+    """How many steps of this many numbers to keep: fewer where they leave the cache, none beyond 400 MB."""
+    return 10 if size <= 15_000 else 5 if size <= 5_000_000 else 0
+
+
+class Anderson:
+    """Extrapolates from the last ``depth`` steps of an iteration whose plain steps never grow.
+
+    A step that comes out longer than the one before it shows that the extrapolation failed. The iteration then
+    goes back to the plain image of the last good point.
+    """
+
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
+        self._gram, self._overlaps = np.empty((depth, depth)), np.empty(depth)
+        self._moves = self._changes = np.empty((0, 0))
+        self.reset()
+
+    def reset(self) -> None:
+        """Forget the steps so far, because the iteration has changed."""
+        self._last: tuple[Array, Array, float] | None = None
+        self._count = 0
+
+    def next(self, image: Array, step: Array) -> Array:
+        """The next point, given the flat ``image`` of the current one and the ``step`` to it, in its metric."""
+        size, last = float(step.dot(step)), self._last
+        if last is not None and self._count and not size <= last[2]:
+            self.reset()
+            return last[0]
+        self._last = image, step, size
+        if last is None:
+            return image
+        if not self._moves.size:
+            self._moves, self._changes = (np.empty((self._depth, len(part))) for part in (image, step))
+        slot, used = self._count % self._depth, min(self._count + 1, self._depth)
+        self._count += 1
+        np.subtract(image, last[0], out=self._moves[slot])
+        change = np.subtract(step, last[1], out=self._changes[slot])
+        self._gram[slot, :used] = self._gram[:used, slot] = products = self._changes[:used] @ change
+        self._overlaps[:used] += products
+        self._overlaps[slot] = change.dot(step)
+
+        system = self._gram[:used, :used].copy()
+        # The second term keeps the weights small where the steps hardly change, as when x drifts.
+        system.flat[:: used + 1] += 1e-10 * system.diagonal() + 1e-10 * size
+        _, weights, failed = lapack.dposv(system, self._overlaps[:used])
+        if failed or not np.isfinite(weights).all():
+            self.reset()
+            return image
+        return image - weights @ self._moves[:used]
