@@ -1,14 +1,19 @@
-"""Which solver and sieve run: the rule for ``"auto"``, and the lookup of names."""
+"""Which solver and sieve run: the one rule for ``"auto"``."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from proxkit import sieves, solvers
+from proxkit.api._names import named_sieve, named_solver, solver_classes
 from proxkit.core import Problem, Sieve, Solver
 from proxkit.core._numeric import row_norms
 from proxkit.core._problem import per_problem
+from proxkit.linops._network import problem_graph
+from proxkit.numerics._newton_system import product_work, shapes
 
 # Below this many rows, a sieve's bookkeeping costs more than it saves.
 _WORTH_SIEVING = 100
@@ -16,39 +21,126 @@ _WORTH_SIEVING = 100
 _SMALL = 1000
 # Beyond this many columns, sweeps over a sparse design cost less than its Gram matrix.
 _SMALL_SPARSE = 40
+# The iterations that a solver may take to halve its error, before it counts as stalled.
+_PATIENCE: dict[type, float] = {
+    solvers.SSNAL: 120,
+    solvers.InteriorPoint: 20,
+    solvers.ActiveSet: 5000,
+    solvers.EdgeAscent: 2000,
+    solvers.CoordinateDescent: 1000,
+}
+_USUAL_PATIENCE = 300
+# A second-order method takes about this many factorizations.
+_FACTORIZATIONS = 25
+# It is preferred where it costs less than this many first-order iterations.
+_AFFORDABLE = 3000
+_WORKING_SET, _ZERO_SET = sieves.AdaptiveSieve(), sieves.EnhancedSieve()
+
+
+class Candidate(NamedTuple):
+    """A solver that ``"auto"`` takes if it fits, and why."""
+
+    solver: Solver
+    reason: str
+
+
+def candidates(problem: Problem) -> Iterator[Candidate]:
+    """The solvers to try, from the most specialised to the most general."""
+    yield from _without_operator(problem) if problem.operator is None else _with_operator(problem)
+    yield Candidate(solvers.ADMM(), "it takes any penalty and map")
+    yield Candidate(solvers.PrimalDual(), "it needs only gradients and products with the map")
+
+
+def _without_operator(problem: Problem) -> Iterator[Candidate]:
+    design = problem.smooth.split()[1]
+    if problem.shape[0] > _SMALL_SPARSE and design is not None and sparse.issparse(design.matrix()):
+        yield Candidate(solvers.CoordinateDescent(), "a sweep reads only the design's stored entries")
+    if problem.shape[0] <= _SMALL:
+        yield Candidate(solvers.ActiveSet(), "a small quadratic with an l1 penalty has an exact method")
+    if design is not None:
+        yield Candidate(solvers.CoordinateDescent(), "the penalty is a compiled sum over entries or groups")
+    if problem.convex:
+        yield Candidate(solvers.FISTA(), "the penalty acts on x itself, so a gradient and a prox suffice")
+    yield Candidate(solvers.PGD(), "the problem is not convex, and this method never raises the objective")
+
+
+def _with_operator(problem: Problem) -> Iterator[Candidate]:
+    yield Candidate(solvers.EdgeAscent(), "a squared distance with norms on a graph has compiled sweeps")
+    if not problem.convex:
+        yield Candidate(solvers.DavisYin(), "two penalties on x need no linear solve")
+        return
+    if newton_cost(problem) < _AFFORDABLE:
+        yield Candidate(solvers.InteriorPoint(), "the penalty is conic, and a factorization is affordable")
+        if shapes(problem).probes <= 40:
+            yield Candidate(
+                solvers.SSNAL(), "the penalty's blocks are small, and a factorization is affordable"
+            )
+    yield Candidate(solvers.DavisYin(), "two penalties on x need no linear solve")
+    if problem.operator is not None and problem.operator.matrix() is None:
+        yield Candidate(solvers.PrimalDual(), "the map is matrix-free")
+
+
+def newton_cost(problem: Problem) -> float:
+    """About how many first-order iterations a second-order solve costs as much as."""
+    equations = shapes(problem).by_rows
+    return math.inf if equations is None else _FACTORIZATIONS * (3 + equations.work / product_work(problem))
 
 
 def automatic_solver(problem: Problem) -> Solver:
-    """The first solver that fits, from the most specialised to the most general."""
-    if problem.operator is not None:
-        return _solver_for_operator(problem)
-    return next((solver for solver in _preferred(problem) if solver.missing(problem) is None), solvers.ADMM())
+    """The first candidate that fits."""
+    fitting = (solver for solver, _ in candidates(problem) if solver.missing(problem) is None)
+    return next(fitting, solvers.ADMM())
 
 
-def _preferred(problem: Problem) -> Iterator[Solver]:
-    design = problem.smooth.split()[1]
-    if problem.shape[0] > _SMALL_SPARSE and design is not None and sparse.issparse(design.matrix()):
-        yield solvers.CoordinateDescent()
-    if problem.shape[0] <= _SMALL:
-        yield solvers.ActiveSet()
-    if design is not None:
-        yield solvers.CoordinateDescent()
-    yield solvers.FISTA() if problem.convex else solvers.PGD()
+class Rule:
+    """Gives the solver for a problem, full or reduced, and under ``"auto"`` the one to follow if it stalls."""
 
+    def __init__(self, solver: Solver | str) -> None:
+        self._named = named_solver(solver)
+        self._instead: dict[type, Solver] = {}
 
-def _solver_for_operator(problem: Problem) -> Solver:
-    """Compiled sweeps on a graph, Newton steps where a factorization can guide them, and else a splitting."""
-    assert problem.operator is not None
-    if (sweeps := solvers.EdgeAscent()).missing(problem) is None:
-        return sweeps
-    # Two penalties on x need no linear solve, which only a small quadratic makes cheap.
-    cheap_solves = problem.smooth.quadratic and problem.shape[0] <= _SMALL
-    if not cheap_solves and (splitting := solvers.DavisYin()).missing(problem) is None:
-        return splitting
-    preferred: list[Solver] = [solvers.SSNAL(), solvers.ADMM(), solvers.PrimalDual()]
-    if problem.operator.matrix() is None:
-        preferred = [solvers.PrimalDual(), solvers.ADMM(), solvers.SSNAL()]
-    return next((solver for solver in preferred if solver.missing(problem) is None), solvers.ADMM())
+    def remember(self, stalled: Solver, successor: Solver) -> None:
+        """A sieve's reduced problems are alike, so the later ones need not stall in the same way."""
+        self._instead[type(stalled)] = successor
+
+    def __call__(self, problem: Problem, *, reduced: bool = False) -> Solver:
+        chosen = self._named or automatic_solver(problem)
+        other = self._instead.get(type(chosen)) if reduced else None
+        if other is not None and newton_cost(problem) < _AFFORDABLE and other.missing(problem) is None:
+            return other
+        if (lack := chosen.missing(problem)) is not None:
+            fitting = [kind.__name__ for kind in solver_classes().values() if kind().missing(problem) is None]
+            advice = f"These fit: {', '.join(fitting)}." if fitting else "No built-in solver fits."
+            raise ValueError(f"solver {type(chosen).__name__} needs {lack}. {advice}")
+        return chosen
+
+    def patience(self, solver: Solver, stalled: Sequence[Solver]) -> float:
+        """The iterations in which ``solver`` must halve its error. It gets more at each new turn."""
+        turns = sum(type(other) is type(solver) for other in stalled)
+        return _PATIENCE.get(type(solver), _USUAL_PATIENCE) * 4**turns
+
+    def successor(
+        self, problem: Problem, stalled: Sequence[Solver], ended: Sequence[Solver], spent: float = math.inf
+    ) -> Solver | None:
+        """Who takes over from the last of ``stalled``, after ``spent`` iterations. Those that ``ended`` are out."""
+        last = type(stalled[-1])
+        if self._named is not None or not problem.convex or last is solvers.EdgeAscent:
+            return None
+        is_newton, options = last in (solvers.SSNAL, solvers.InteriorPoint), list[Solver]()
+        if is_newton or newton_cost(problem) <= spent < math.inf or newton_cost(problem) < spent:
+            options += [solvers.InteriorPoint(), solvers.SSNAL()]
+        elif spent < math.inf:
+            return None
+        options += [solvers.FISTA(), solvers.ADMM(), solvers.PrimalDual()]
+        out, turns = {last, *map(type, ended)}, [type(solver) for solver in stalled]
+        # An interior-point method cannot use a warm start, so a second turn would repeat the first.
+        out |= {solvers.InteriorPoint}.intersection(turns)
+        fitting = [solver for solver in options if solver.missing(problem) is None]
+        first_order = [
+            solver for solver in fitting if not isinstance(solver, solvers.SSNAL | solvers.InteriorPoint)
+        ]
+        left = [solver for solver in fitting if type(solver) not in out and solver not in first_order[1:]]
+        return min(left, key=lambda solver: turns.count(type(solver)), default=None)
 
 
 def path_rises(problem: Problem) -> bool:
@@ -56,18 +148,29 @@ def path_rises(problem: Problem) -> bool:
     return solvers.EdgeAscent().missing(problem) is None
 
 
-def automatic_sieve(problem: Problem) -> Sieve | None:
-    """Sieve large convex problems whose penalty makes zeros."""
-    sieve = sieves.AdaptiveSieve() if problem.operator is None else sieves.EnhancedSieve()
+def why_no_sieve(problem: Problem) -> str | None:
+    """Why ``"auto"`` solves directly, or None if it sieves: large convex problems whose penalty makes zeros."""
     if not (problem.convex and problem.lam > 0):
-        return None
+        return "only a convex problem with lam > 0 is sieved unasked"
     if problem.dual_shape[0] < _WORTH_SIEVING:
-        return None
-    # Without a design matrix a full iteration is as cheap as the sieve's own check.
-    if problem.operator is None and problem.smooth.split()[1] is None:
-        return None
-    suits = problem.penalty.sparsifying if problem.operator is not None else _has_sparse_rows(problem)
-    return sieve if suits and sieve.missing(problem) is None else None
+        return f"Bx has fewer than {_WORTH_SIEVING} rows"
+    if problem.operator is not None:
+        if not problem.penalty.sparsifying:
+            return "the penalty does not declare that it is sparsifying"
+        return "the map is not a graph's differences" if problem_graph(problem) is None else None
+    if problem.smooth.split()[1] is None:
+        return "without a design matrix, a full iteration is as cheap as the sieve's own check"
+    return None if _has_sparse_rows(problem) else "the prox makes no zero rows, or does not keep them"
+
+
+def automatic_sieve(problem: Problem) -> Sieve | None:
+    """The sieve that ``"auto"`` stands for."""
+    return None if why_no_sieve(problem) else _WORKING_SET if problem.operator is None else _ZERO_SET
+
+
+def is_automatic(sieve: Sieve) -> bool:
+    """Whether ``"auto"`` chose this sieve."""
+    return sieve is _WORKING_SET or sieve is _ZERO_SET
 
 
 @per_problem
@@ -88,52 +191,6 @@ def _has_sparse_rows(problem: Problem) -> bool:
             restricted = penalty.restrict(np.arange(0, n, 2), problem.shape)
             suits = not np.array_equal(restricted.prox(padded[::2], 1.0), full[::2])
     return suits
-
-
-def _solver_classes() -> dict[str, type[Solver]]:
-    found = {name.lower(): getattr(solvers, name) for name in solvers.__all__}
-    return {name: kind for name, kind in found.items() if isinstance(kind, type) and issubclass(kind, Solver)}
-
-
-def named_solver(solver: Solver | str) -> Solver | None:
-    """The solver that an argument stands for; None for ``"auto"``."""
-    if isinstance(solver, Solver):
-        return solver
-    if solver == "auto":
-        return None
-    classes = _solver_classes()
-    if not isinstance(solver, str) or (kind := classes.get(solver.lower().replace("_", ""))) is None:
-        names = ", ".join(map(repr, ["auto", *classes]))
-        raise ValueError(f"solver must be a Solver instance or one of {names}, got {solver!r}")
-    return kind()
-
-
-def solver_rule(solver: Solver | str) -> Callable[[Problem], Solver]:
-    """A function that gives the solver for a problem, full or reduced, or says why it does not fit."""
-    named = named_solver(solver)
-
-    def choose(problem: Problem) -> Solver:
-        chosen = named or automatic_solver(problem)
-        if (lack := chosen.missing(problem)) is not None:
-            fitting = [
-                kind.__name__ for kind in _solver_classes().values() if kind().missing(problem) is None
-            ]
-            advice = f"These fit: {', '.join(fitting)}." if fitting else "No built-in solver fits."
-            raise ValueError(f"solver {type(chosen).__name__} needs {lack}. {advice}")
-        return chosen
-
-    return choose
-
-
-def named_sieve(sieve: Sieve | str | None) -> Sieve | None:
-    """The sieve that an argument other than ``"auto"`` stands for."""
-    if sieve is None or isinstance(sieve, Sieve):
-        return sieve
-    classes = {name.removesuffix("Sieve").lower(): getattr(sieves, name) for name in sieves.__all__}
-    if not isinstance(sieve, str) or sieve not in classes:
-        names = ", ".join(map(repr, ["auto", *classes]))
-        raise ValueError(f"sieve must be a Sieve instance, None or one of {names}, got {sieve!r}")
-    return classes[sieve]()
 
 
 def choose_sieve(sieve: Sieve | str | None, problem: Problem) -> Sieve | None:

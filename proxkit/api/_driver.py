@@ -6,18 +6,18 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from proxkit.certificates import certify, certify_evaluated
-from proxkit.core._certificate import Certificate
-from proxkit.core._problem import Problem
-from proxkit.core._result import Record, Result
-from proxkit.core._solver import Sieve, Solver, State
+from proxkit.api._auto import Rule, is_automatic
+from proxkit.api._examiner import Examiner
+from proxkit.core import Certificate, Problem, Record, Result, Sieve, Solver, State
+
+Checked = Iterator[tuple[State, Certificate]]
 
 
 @dataclass
 class Driver:
     """One run. The reduced problems of a sieve share its budget of iterations and time."""
 
-    choose: Callable[[Problem], Solver]
+    choose: Rule
     max_iter: int
     deadline: float = math.inf
     callback: Callable[[Result], Any] | None = None
@@ -26,22 +26,25 @@ class Driver:
 
     def run(self, problem: Problem, start: State, tol: float, sieve: Sieve | None) -> Result:
         """Iterate until the certificate of ``problem`` meets ``tol`` or a limit is reached."""
-        self._n_iter, self._began, self._method = 0, time.perf_counter(), "no solver"
+        self._n_iter, self._began = 0, time.perf_counter()
+        self._method, self._earlier = "no solver", list[str]()
+        self._suffix = "" if sieve is None else f" under {type(sieve).__name__}"
         history: list[Record] = []
         sizes: list[int] = []
-        if sieve is None:
-            checked = self._solver_states(problem, start, tol, every_state=self.callback is not None)
-        else:
-            checked = self._sieve_states(problem, start, tol, sieve)
+        examiner = Examiner(problem, tol)
+        checked = self._direct(examiner, start) if sieve is None else self._sieved(examiner, start, sieve)
 
         for state, found in checked:
+            status = self._status(found, examiner)
+            if status == "running" and len(history) + 1 >= self.max_iter:  # rounds may take no iteration
+                status = "max_iter"
+            if status == "max_iter" and found.gap is None:
+                examiner.insist(state, self._n_iter)
+                status = "converged" if found.error <= tol else examiner.verdict or status
             seconds = time.perf_counter() - self._began
             history.append(Record(self._n_iter, seconds, found.objective, found.gap, found.kkt))
             if state.size is not None:
                 sizes.append(state.size)
-            status = self._status(found, tol)
-            if status == "running" and len(history) >= self.max_iter:  # rounds may take no iteration
-                status = "max_iter"
             result = Result(
                 x=state.x,
                 dual=found.dual,
@@ -54,7 +57,7 @@ class Driver:
                 n_iter=self._n_iter,
                 seconds=seconds,
                 lam=problem.lam,
-                method=self._method + ("" if sieve is None else f" under {type(sieve).__name__}"),
+                method=", then ".join([*self._earlier, self._method + self._suffix]),
                 history=history,
                 reduced_sizes=sizes,
                 _state=state,
@@ -66,40 +69,71 @@ class Driver:
         result.status = "stalled"
         return result
 
-    def _status(self, found: Certificate, tol: float) -> str:
-        if found.error <= tol:
+    def _status(self, found: Certificate, examiner: Examiner) -> str:
+        if found.error <= examiner.tol:
             return "converged"
+        if examiner.verdict is not None:
+            return examiner.verdict
         if math.isnan(found.objective):
             return "diverged"
         if self._n_iter >= self.max_iter:
             return "max_iter"
         return "time_limit" if time.perf_counter() > self.deadline else "running"
 
-    def _check(self, problem: Problem, state: State) -> tuple[State, Certificate]:
-        """Certify ``state``. What it brings along counts only if that is of this problem, at its ``x``."""
-        known = state._evaluation
-        if known is not None and not (known.x is state.x and known.term is problem.smooth):
-            known = state._evaluation = None
-        if state.certificate is None or not state.certificate._is_of(problem, state.x):
-            if known is not None and problem.operator is None:
-                state.certificate = certify_evaluated(problem, known, state.step)
-            else:
-                state.certificate = certify(problem, state.x, state.dual, step=state.step)
+    def _check(self, examiner: Examiner, state: State) -> tuple[State, Certificate]:
+        found = examiner.check(state, self._n_iter)
         if self.report is not None:
-            self.report(self._n_iter, state.certificate.error)
-        return state, state.certificate
+            self.report(self._n_iter, found.error)
+        return state, found
 
-    def _solver_states(
-        self, problem: Problem, start: State, tol: float, *, every_state: bool = False
-    ) -> Iterator[tuple[State, Certificate]]:
+    def _direct(self, examiner: Examiner, start: State, *, reduced: bool = False) -> Checked:
+        """The solver's states with their certificates. Under ``"auto"``, one that stalls hands over."""
+        problem, every_state = examiner.problem, self.callback is not None and not reduced
+        solver: Solver | None = self.choose(problem, reduced=reduced)
+        stalled: list[Solver] = []
+        ended: list[Solver] = []
+        while solver is not None:
+            self._method, began, successor = type(solver).__name__, self._n_iter, None
+            examiner.watch(self._n_iter, self.choose.patience(solver, stalled))
+            for state, found in self._solver_states(examiner, solver, start, every_state):
+                if math.isnan(found.objective) and (
+                    successor := self.choose.successor(problem, [*stalled, solver], [*ended, solver])
+                ):
+                    ended.append(solver)
+                    break
+                if stuck := examiner.is_stuck(self._n_iter):
+                    examiner.insist(state, self._n_iter, diagnose=not reduced)
+                yield state, found
+                if stuck:
+                    successor = self.choose.successor(
+                        problem, [*stalled, solver], ended, self._n_iter - began
+                    )
+                    # A sieve must get its turn back.
+                    if successor or (reduced and self._n_iter - began > 2000):
+                        break
+            else:
+                ended.append(solver)
+                best = examiner.better_than(state)
+                if examiner.insist(best, self._n_iter, diagnose=not reduced) or best is not state:
+                    assert best.certificate is not None
+                    yield best, best.certificate
+                successor = self.choose.successor(problem, [*stalled, solver], ended)
+            if reduced and successor is not None and any(type(successor) is type(old) for old in stalled):
+                return
+            if successor is not None and not reduced and self._method not in self._earlier:
+                self._earlier.append(self._method)
+            if reduced and successor is not None and solver not in ended:
+                self.choose.remember(solver, successor)
+            stalled.append(solver)
+            solver, start = successor, examiner.best_start(start)
+
+    def _solver_states(self, examiner: Examiner, solver: Solver, start: State, every_state: bool) -> Checked:
         """The solver's states that are due a certificate; at least one, and always its last."""
-        solver = self.choose(problem)
-        self._method = type(solver).__name__
         every = 1 if every_state else solver.check_every
         timed = self.deadline < math.inf
         unchecked: State | None = State(start.x, start.dual, memory=start.memory)
         due, start = 1, replace(start, max_iter=self.max_iter - self._n_iter)
-        for count, state in enumerate(solver.iterate(problem, start, tol), 1):
+        for count, state in enumerate(solver.iterate(examiner.problem, start, examiner.tol), 1):
             self._n_iter += state.n_iter
             unchecked = state
             if (
@@ -111,30 +145,31 @@ class Driver:
                 due = count + (max(every, count // 20) if every > 1 else 1)
                 unchecked = None
                 state.certificate = None
-                yield self._check(problem, state)
+                yield self._check(examiner, state)
         if unchecked is not None:
             unchecked.certificate = None
-            yield self._check(problem, unchecked)
+            yield self._check(examiner, unchecked)
 
-    def _sieve_states(
-        self, problem: Problem, start: State, tol: float, sieve: Sieve
-    ) -> Iterator[tuple[State, Certificate]]:
-        """The sieve's states with their certificates; at least one."""
+    def _sieved(self, examiner: Examiner, start: State, sieve: Sieve) -> Checked:
+        """The sieve's states with their certificates; at least one. If ``"auto"`` chose it in vain, go on without."""
         state = None
-        for state in sieve.iterate(problem, start, self._solve_reduced, tol):
-            yield self._check(problem, state)
+        for state in sieve.iterate(examiner.problem, start, self._solve_reduced, examiner.tol):
+            yield self._check(examiner, state)
         if state is None:
-            yield self._check(problem, State(start.x, start.dual, memory=start.memory))
+            yield self._check(examiner, state := State(start.x, start.dual, memory=start.memory))
+        if examiner.insist(state, self._n_iter):
+            state.size = None
+            yield self._check(examiner, state)
+        if is_automatic(sieve) and not examiner.is_at_rounding():
+            self._earlier, self._suffix = [self._method + self._suffix], ""
+            yield from self._direct(examiner, examiner.best_start(start))
 
     def _solve_reduced(self, problem: Problem, start: State, tol: float) -> State:
-        """Run the solver until it meets ``tol``, or stops gaining: a sieve must get its turn back."""
-        best, best_at, began = math.inf, 0, self._n_iter
-        if began >= self.max_iter:
-            return self._check(problem, State(start.x, start.dual, memory=start.memory))[0]
-        for state, found in self._solver_states(problem, start, tol):  # noqa: B007
-            spent = self._n_iter - began
-            if found.error < best:
-                best, best_at = found.error, spent
-            if self._status(found, tol) != "running" or spent > 2 * best_at + 2000:
+        """Run the solver until it meets ``tol``, or stops gaining."""
+        examiner = Examiner(problem, tol)
+        if self._n_iter >= self.max_iter:
+            return self._check(examiner, State(start.x, start.dual, memory=start.memory))[0]
+        for state, found in self._direct(examiner, start, reduced=True):  # noqa: B007
+            if self._status(found, examiner) != "running":
                 break
         return state

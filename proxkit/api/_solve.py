@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
-from proxkit.api._auto import choose_sieve, solver_rule
+from proxkit.api._auto import Rule, choose_sieve
 from proxkit.api._driver import Driver
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._memory import require_memory
@@ -86,7 +86,7 @@ def make_driver(
         raise ValueError(f"callback must be callable, got {callback!r}")
     seconds = math.inf if time_limit is None else as_number(time_limit, "time_limit")
     max_iter = as_integer(max_iter, "max_iter", low=1)
-    return Driver(solver_rule(solver), max_iter, time.perf_counter() + seconds, callback)
+    return Driver(Rule(solver), max_iter, time.perf_counter() + seconds, callback)
 
 
 def as_standard(problem: Problem) -> Standard:
@@ -137,6 +137,8 @@ def describe_failure(result: Result, tol: float) -> str:
     advice = {
         "max_iter": "it reached max_iter; raise it or try another solver",
         "time_limit": "it reached time_limit",
+        "infeasible": "no x meets the constraints",
+        "unbounded": "the objective has no lower bound",
         "callback": "the callback stopped it",
         "diverged": "the iterates are no longer finite; try a smaller step or backtracking",
         "stalled": "it made no more progress; tol may be beyond float64 on this problem",

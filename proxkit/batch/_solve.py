@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxkit.api._auto import named_sieve, named_solver
+from proxkit.api._names import named_sieve, named_solver
 from proxkit.api._solve import MAX_ITER, TOL
 from proxkit.batch._engine import Engine, choose_engine, uniform_l1
 from proxkit.batch._job import Job, as_atoms, squared_norms

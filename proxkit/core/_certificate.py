@@ -42,12 +42,17 @@ class Certificate(Stored):
     gradient: Array
     # A state can be handed on to another problem, or get another x, with its certificate still attached.
     _subject: tuple[Problem, Array] | None = field(default=None, init=False, repr=False)
+    # Where Bx misses a constraint: the objective that this can hide, and the largest relative miss.
+    _hidden: float = field(default=0.0, init=False, repr=False)
+    _violation: float = field(default=0.0, init=False, repr=False)
+    # The solver's own dual point, where ``dual`` is another.
+    _given: Array | None = field(default=None, init=False, repr=False)
 
     def _is_of(self, problem: Problem, x: Array) -> bool:
         return self._subject is not None and self._subject[0] is problem and self._subject[1] is x
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_subject": None}
+        return {**vars(self), "_subject": None, "_given": None}
 
 
 class Evaluation(NamedTuple):

@@ -42,8 +42,8 @@ class Result(Stored):
     convex : bool
         Whether the problem is convex, so that the certificate speaks of the global minimum.
     status : str
-        ``"converged"``, ``"max_iter"``, ``"time_limit"``, ``"callback"``, ``"stalled"`` or ``"diverged"``;
-        ``"running"`` inside a callback.
+        ``"converged"``, ``"max_iter"``, ``"time_limit"``, ``"callback"``, ``"stalled"``, ``"diverged"``,
+        ``"infeasible"`` or ``"unbounded"``; ``"running"`` inside a callback.
     n_iter : int
         The solver's iterations, over all rounds of a sieve.
     seconds : float
@@ -87,7 +87,9 @@ class Result(Stored):
         """The evidence, in words."""
         if not self.convex:
             return f"stationarity residual {self.kkt:.1e} (nonconvex: not a global optimum's certificate)"
-        return f"KKT residual {self.kkt:.1e}" if self.gap is None else f"duality gap {self.gap:.1e}"
+        if self.gap is None:
+            return f"KKT residual {self.kkt:.1e} (no dual bound: evidence, not a proof)"
+        return f"duality gap {self.gap:.1e}"
 
     def __repr__(self) -> str:
         return (

@@ -9,6 +9,7 @@ from proxkit.solvers._douglas_rachford import DouglasRachford
 from proxkit.solvers._edge_ascent import EdgeAscent
 from proxkit.solvers._fpgdsp import FPGDSP
 from proxkit.solvers._gradient import FISTA, PGD
+from proxkit.solvers._interior_point import InteriorPoint
 from proxkit.solvers._omp import OMP
 from proxkit.solvers._primal_dual import PrimalDual
 from proxkit.solvers._ssnal import SSNAL
@@ -26,5 +27,6 @@ __all__ = [
     "DavisYin",
     "DouglasRachford",
     "EdgeAscent",
+    "InteriorPoint",
     "PrimalDual",
 ]

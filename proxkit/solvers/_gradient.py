@@ -14,6 +14,7 @@ from proxkit.core._structure import (
 )
 from proxkit.core._types import Array
 from proxkit.core._validation import as_flag, as_number
+from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._steps import curvature, secant_step
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
@@ -54,6 +55,7 @@ class _ProximalGradient(Solver):
         options = self._accelerated, self._restarts, self.backtracking, margin
         return small_solvers.ProximalGradient(form.kernel, weight, self.step or step, *options)
 
+    @equilibrated(unless=lambda solver: solver.step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         # f(x) = outer(design @ x). Images are extrapolated with their points, so that an iteration
         # costs one product with the design and one with its adjoint.

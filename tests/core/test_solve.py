@@ -58,7 +58,7 @@ class SoftPlus(pk.SmoothTerm):
 )
 def test_matches_cvxpy(solver, sieve, penalty, constraint):
     result = pk.solve(lasso(penalty=penalty), solver=solver, sieve=sieve, tol=1e-8)
-    assert result.converged and (result.gap is None) == (constraint == "nonnegative")
+    assert result.converged and result.gap <= 1e-8
     assert result.objective == pytest.approx(optimum(constraint=constraint), rel=2e-8)
     assert sieve is None or max(result.reduced_sizes) < 60
 

@@ -1,0 +1,115 @@
+"""Certifies the states of one run, and decides when the costly evidence is worth seeking."""
+
+import math
+from dataclasses import replace
+
+from proxkit.certificates import certify_evaluated, certify_point, complete, diagnose
+from proxkit.core import Certificate, Problem, State
+
+# Without a factorization, a search for a gap may take this many products, or as many as the run's iterations.
+_EFFORT = 400
+# A run whose error is this small has nothing left to gain from another method.
+_ROUNDING = 1e-13
+_FAR = 1e-2
+_DIAGNOSES = 3
+
+
+class Examiner:
+    """A convex run converges on a residual alone only after a search for a gap has found none.
+
+    Attributes
+    ----------
+    verdict : str or None
+        ``"infeasible"`` or ``"unbounded"``, once that is shown.
+    """
+
+    def __init__(self, problem: Problem, tol: float) -> None:
+        self.problem, self.tol = problem, tol
+        self.verdict: str | None = None
+        # A gap is sought once the residual is below this. Each miss lowers it.
+        self._threshold = tol
+        self._searched: Certificate | None = None
+        self._best: tuple[tuple[float, float], State] | None = None
+        self._diagnoses = 0
+        self.watch(0, math.inf)
+
+    def check(self, state: State, n_iter: int) -> Certificate:
+        """Certify ``state``. What it brings along counts only if that is of this problem, at its ``x``."""
+        problem, known, found = self.problem, state._evaluation, state.certificate
+        if known is not None and not (known.x is state.x and known.term is problem.smooth):
+            known = state._evaluation = None
+        if found is None or not found._is_of(problem, state.x):
+            if known is not None and problem.operator is None:
+                found = certify_evaluated(problem, known, state.step)
+            else:
+                found = certify_point(problem, state.x, state.dual, state.step)
+            state.certificate = found
+        progress = found.error
+        if found.gap is None and problem.convex and found is not self._searched:
+            if found.error <= self._threshold:
+                self._search(state, found, n_iter)
+            elif found.error <= self.tol:
+                found.error *= self.tol / self._threshold
+
+        # Far from the solution, the objective says more than the error does.
+        rank = min(progress, _FAR), found.objective if progress < math.inf else math.inf
+        if self._best is None or rank < self._best[0]:
+            self._best = rank, state
+        if progress < self._mark / 2:
+            self._mark, self._mark_at = progress, n_iter
+        return found
+
+    def _search(self, state: State, found: Certificate, n_iter: int) -> None:
+        self._searched, residual = found, found.kkt
+        complete(self.problem, state.x, found, self.tol, max(_EFFORT, n_iter))
+        if found.error > self.tol:
+            self._threshold = min(self._threshold, residual * min(max(self.tol / found.error, 0.03), 0.5))
+
+    def insist(self, state: State, n_iter: int, *, diagnose: bool = True) -> bool:
+        """Seek the best evidence at a state that the run is not getting beyond. Returns whether that ends it."""
+        found = state.certificate
+        if found is None or not self.problem.convex or found.error <= self.tol:
+            return False
+        if found is not self._searched and (found.gap is None or found.kkt < 1e-2 * found.error):
+            self._search(state, found, n_iter)
+        if diagnose and found.error > max(self.tol, 1e-9) and self._diagnoses < _DIAGNOSES:
+            self._diagnoses += 1
+            self._diagnose(state)
+        return found.error <= self.tol or self.verdict is not None
+
+    def _diagnose(self, state: State) -> None:
+        self.verdict = diagnose(self.problem, state.x)
+        if self.verdict is not None and state.certificate is not None:
+            state.certificate.gap = None
+
+    def watch(self, n_iter: int, patience: float) -> None:
+        """Begin to watch a solver that may take ``patience`` iterations to halve its error."""
+        self._began = self._mark_at = n_iter
+        self._mark, self._patience = math.inf, patience
+
+    def is_stuck(self, n_iter: int) -> bool:
+        """Whether the error has not halved for long, or in the last third of the run. It says so once."""
+        if n_iter - self._mark_at <= max(self._patience, (self._mark_at - self._began) / 2):
+            return False
+        self._mark_at, self._patience = n_iter, 2 * self._patience
+        return True
+
+    def is_at_rounding(self) -> bool:
+        """Whether the best state is as good as float64 allows."""
+        return self._best is not None and self._best[0][0] <= _ROUNDING
+
+    def better_than(self, last: State) -> State:
+        """``last``, or an earlier state that was nearer: a method may lose accuracy just before it ends."""
+        if self._best is None or last.certificate is None or not self._best[0][0] < min(last.certificate.error / 10, _FAR):
+            return last
+        return replace(self._best[1], size=None)
+
+    def best_start(self, first: State) -> State:
+        """Where another method should begin: at the best state so far, or else at ``first``."""
+        if self._best is None:
+            return first
+        (error, objective), state = self._best
+        if error < _FAR and state.certificate is not None:
+            return State(state.x, state.certificate.dual, state.y)
+        # A rough dual misleads more than it helps, and so does a point that may be far outside a constraint.
+        return State(state.x if objective < math.inf and self.problem.operator is None else first.x)

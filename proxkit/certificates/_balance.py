@@ -1,0 +1,44 @@
+"""How nearly a dual pair meets its equation ``A'u + B'z = 0``, column by column."""
+
+import math
+
+import numpy as np
+
+from proxkit.core._numeric import by_row
+from proxkit.core._problem import Problem
+from proxkit.core._types import Array
+from proxkit.numerics._curvature import absolute_adjoint, hessian_action
+from proxkit.numerics._lagrangian import Point
+from proxkit.numerics._newton_system import shapes
+from proxkit.numerics._scaling import Units
+
+#: A pair within this share is exact for data that differs from the given data by that share in each entry.
+BALANCED = 1e-11
+# The terms whose rounding enters u and z count for this share.
+_NOISE = 1e-3
+
+
+def term_sizes(problem: Problem, scales: Units, point: Point, sigma: Array | float) -> Array:
+    """For each entry of the residual, the size of the terms that cancel in it."""
+    outer, design = problem.smooth.split()
+    roots = by_row(np.sqrt(scales.columns), point.x)
+    if design is None:
+        smooth = np.abs(point.slope) + _NOISE * scales.curved * scales.primal_size(point.x) * roots
+    else:
+        noise = np.abs(hessian_action(outer, point.image)(np.abs(point.image)))
+        smooth = absolute_adjoint(design, np.abs(point.slope) + _NOISE * noise)
+    # A prox rounds each entry at the scale of the largest in its block.
+    labels, entries = shapes(problem).labels, np.abs(point.shifted).ravel()
+    np.maximum.at(peaks := np.zeros(labels.max(initial=0) + 1), labels, entries)
+    pulls = np.abs(point.dual) + _NOISE * sigma * peaks[labels].reshape(point.dual.shape)
+    sizes, first = smooth, 0
+    for _, operator in problem.terms:
+        count = len(point.x) if operator is None else operator.shape[0]
+        sizes, first = sizes + absolute_adjoint(operator, pulls[first : first + count]), first + count
+    return sizes + _NOISE * scales.force_size(sizes) / math.sqrt(sizes.size) * roots
+
+
+def imbalance(residual: Array, sizes: Array) -> float:
+    """The largest share of its terms that an entry of the residual has."""
+    shares = np.divide(np.abs(residual), sizes, out=np.zeros_like(sizes), where=residual != 0)
+    return worst if (worst := float(shares.max(initial=0.0))) >= 0 else math.inf

@@ -1,0 +1,28 @@
+"""``certify``: the evidence for any point."""
+
+from typing import Any
+
+from proxkit.certificates._direct import certify_point
+from proxkit.certificates._repair import complete
+from proxkit.core._certificate import Certificate
+from proxkit.core._problem import Problem
+
+_EFFORT = 2000
+
+
+def certify(problem: Problem, x: Any, dual: Any = None, *, step: float | None = None) -> Certificate:
+    """Measure how far ``x`` is from solving ``problem``.
+
+    ``dual`` is needed only where ``B`` is not the identity. ``step`` is the prox step at which a nonconvex
+    problem's stationarity is measured; the default is one over the Lipschitz constant.
+    """
+    if not isinstance(problem, Problem):
+        raise ValueError(f"problem must be a Problem, got {problem!r}")
+    standard = problem.standard()
+    problem, x = standard.problem, standard.lower(x, "x")
+    dual = None if dual is None or problem.operator is None else standard.lower_dual(dual)
+    found = certify_point(problem, x, dual, step)
+    if found.gap is None or found.kkt < 1e-4 * found.error:
+        complete(problem, x, found, 1e-10, _EFFORT)
+    found.dual, found.gradient = standard.lift_dual(found.dual), standard.lift(found.gradient)
+    return found

@@ -1,0 +1,207 @@
+"""A duality gap where scaling the dual point gives none.
+
+A dual pair ``(u, z)`` for ``h(Ax) + lam * g(Bx)`` must meet ``A'u + B'z = 0`` and lie in the domains of both
+conjugates. Each method here moves the pair of a nearly optimal point onto those conditions. The move is as small
+as the residual, so the gap still goes to zero.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from proxkit.certificates._direct import prox_step
+from proxkit.certificates._balance import BALANCED, imbalance, term_sizes
+from proxkit.certificates._verdict import add_bound, gap_at_zero, shrink_dual
+from proxkit.core._certificate import Certificate, Evaluation, evaluate
+from proxkit.core._linear import Selection
+from proxkit.core._numeric import by_row, dense, inner, row_norms
+from proxkit.core._problem import Problem, per_problem
+from proxkit.core._types import Array
+from proxkit.numerics._anatomy import anatomy
+from proxkit.numerics._curvature import absolute_adjoint, hessian_action, mean_bend, row_bends
+from proxkit.numerics._lagrangian import Lagrangian, Point, natural_level
+from proxkit.numerics._metric import Resistance
+from proxkit.numerics._newton_system import NewtonSystem, shapes
+from proxkit.numerics._normal import dense_solver
+from proxkit.numerics._scaling import units
+
+_NEWTON_STEPS = 30
+# Up to this work for a factorization, Newton's method is tried even where another method gave a gap.
+_CHEAP = 1e9
+# A pair that stops this near its equation is held there by the noise of an inexact prox or gradient.
+_NOISY = 1e-7
+
+
+class _Bound(NamedTuple):
+    """``P - D`` and its dual point. It is only an estimate unless ``proved``."""
+
+    difference: float | None
+    dual: Array
+    proved: bool = True
+
+
+def complete(problem: Problem, x: Array, found: Certificate, tol: float, effort: int) -> None:
+    """Give the certificate of a convex problem at ``x`` a gap, or a smaller one.
+
+    ``effort`` limits the products with the maps where no factorization guides the search. If no gap is found
+    though the means were there, ``x`` is far from optimal, and the certificate's ``error`` becomes infinite.
+    """
+    if not (problem.convex and math.isfinite(found.objective) and x.size):
+        return
+    rough, estimate, least = found.error, math.inf, found.kkt if found.gap is None else 0.0
+    with np.errstate(all="ignore"):
+        for bound in _bounds(problem, x, found, tol, effort):
+            if bound.proved:
+                add_bound(problem, x, found, bound.difference, bound.dual)
+            elif bound.difference is None:
+                estimate = 0.0
+            else:
+                estimate = abs(bound.difference) / max(abs(found.objective), 1e-300)
+            if found.gap is not None and found.error <= tol:
+                break
+    if found.gap is None:
+        found.error = max(least, rough, estimate)
+
+
+def _bounds(problem: Problem, x: Array, found: Certificate, tol: float, effort: int) -> Iterator[_Bound]:
+    """The methods in the order of their cost."""
+    at_x, dual = evaluate(problem.smooth, x), found.dual
+    trial = Certificate(found.objective, None, found.kkt, found.error, found.dual, found.gradient)
+    trial._violation = found._violation
+    if add_bound(problem, x, trial, height := gap_at_zero(problem, found.objective), x) and trial.error <= tol:
+        found._hidden = 0.0  # under the zero dual, a missed constraint hides nothing
+        yield _Bound(height, np.zeros(problem.dual_shape))
+    if problem.operator is None and (bound := _clear_free_rows(problem, at_x, found.objective)) is not None:
+        yield bound
+    equations = shapes(problem).by_rows
+    is_cheap = (
+        equations is not None
+        and equations.work * (x.size // len(x)) <= _CHEAP
+        and shapes(problem).probes <= 600
+    )
+    if problem.operator is not None and (bound := _project(problem, at_x, found, 0 if is_cheap else effort)):
+        yield bound
+    if is_cheap or found.gap is None:
+        yield _minimize_lagrangian(problem, x, dual, found.objective, math.inf if is_cheap else effort)
+
+
+@per_problem
+def _open_sides(problem: Problem) -> tuple[Array, Array]:
+    """For each entry, whether the penalty is flat far below it, and far above it."""
+    far = np.full(problem.shape, 1e20)
+    below, above = (problem.penalty.prox(side, 1e60) == side for side in (-far, far))
+    for _, rows, labels, separable in anatomy(problem):
+        if not separable:
+            free = (np.bincount(labels, row_norms(1.0 * ~(below & above)[rows])) == 0)[labels]
+            below[rows] = above[rows] = by_row(free, far)
+    return below, above
+
+
+def _clear_free_rows(problem: Problem, at_x: Evaluation, objective: float) -> _Bound | None:
+    """Where ``B`` is the identity: make the gradient vanish on the rows that the penalty leaves free, then scale.
+
+    ``u`` moves in the metric of the loss's Hessian, which keeps it inside the conjugate's domain.
+    """
+    x, image, value, slope, gradient, _ = at_x
+    outer, design = problem.smooth.split()
+    if design is None or design.matrix() is None or not problem.lam:
+        return None
+    below, above = _open_sides(problem)
+    if not (below.any() or above.any()) or outer.conjugate_gap(image, slope) is None:
+        return None
+    bend, bends = hessian_action(outer, image), row_bends(outer, image)
+    bends = np.full(len(image), mean_bend(outer, image)) if bends is None else bends
+    cleared = (below & above) | ((below | above) & (prox_step(problem, x, x, -gradient)[1] == 0))
+    for _ in range(4):
+        cleared = cleared | (below & (gradient > 0)) | (above & (gradient < 0))
+        keep = np.flatnonzero(row_norms(1.0 * cleared))
+        if len(keep) > len(image) or len(image) * len(keep) ** 2 > 20 * _CHEAP or not cleared[keep].all():
+            return None
+        free = design.compose(Selection(keep, len(x)))
+        columns = dense(free.matrix())
+        solve = dense_solver(columns.T @ (bends[:, None] * columns), np.zeros(len(keep)))
+        sizes = absolute_adjoint(free, np.abs(slope))
+        for _ in range(12):
+            if imbalance(left := columns.T @ slope, sizes) <= 1e-4 * BALANCED:
+                break
+            slope = slope - bend(columns @ solve(left))
+        gradient = design.adjoint(slope)
+        if imbalance(gradient[keep], sizes) > BALANCED:
+            return None
+        gradient[keep] = 0.0
+        if not ((below & (gradient > 0)) | (above & (gradient < 0))).any():
+            break
+    if (feasible := shrink_dual(problem, -gradient)) is None:
+        return None
+    shrink, conjugate = feasible
+    if (gap := outer.conjugate_gap(image, shrink * slope)) is None:
+        return None
+    return _Bound(
+        gap + objective - value + conjugate + shrink * inner(gradient, x), -shrink * gradient
+    )
+
+
+def _project(problem: Problem, at_x: Evaluation, found: Certificate, effort: int) -> _Bound | None:
+    """Move the pair onto its equation by least squares, and then scale it. That suits norms and bounded sets."""
+    x, image, value, slope, gradient, _ = at_x
+    outer, design = problem.smooth.split()
+    dual, scales = found.dual if found._given is None else found._given, units(problem, x)
+    is_flat = not (scales.curved or slope.any())
+    if shrink_dual(problem, dual) is None or not (is_flat or outer.conjugate_gap(image, slope) is not None):
+        return None
+    y, residual = problem.apply(x), gradient + problem.adjoint(dual)
+    sizes = term_sizes(problem, scales, Point(x, image, slope, y, y, dual, residual), 0.0)
+    level = natural_level(scales, x, y, dual) or 1.0
+    sigma, system = level * scales.metric.stiffness, NewtonSystem(problem, scales)
+    bend, stiff = (
+        hessian_action(outer, image),
+        Resistance(lambda direction: direction, anatomy(problem), y, 0 * y),
+    )
+    while (left := imbalance(residual, sizes)) > BALANCED:
+        if system.products >= effort or left == math.inf:
+            return None
+        damping = 1e-13 * min(level, 1.0) * scales.columns
+        move = system.solve(x, image, stiff, sigma, damping, -residual, min(0.1, 0.1 * BALANCED / left))
+        slope = slope + bend(move if design is None else design.apply(move))
+        dual = dual + by_row(sigma, dual) * problem.apply(move)
+        residual = (slope if design is None else design.adjoint(slope)) + problem.adjoint(dual)
+        system.products += effort // 8
+    if (feasible := shrink_dual(problem, dual)) is None:
+        return None
+    shrink, conjugate = feasible
+    if (gap := 0.0 if is_flat else outer.conjugate_gap(image, shrink * slope)) is None:
+        return None
+    return _Bound(gap + found.objective - value + conjugate - shrink * inner(dual, y), shrink * dual)
+
+
+def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: float, effort: float) -> _Bound:
+    """Newton's method on the augmented Lagrangian. It needs the gradient and the prox alone.
+
+    At every point, the gradient of ``h`` and the prox's move are in the conjugates' domains, with known values.
+    At the minimum they also meet the equation.
+    """
+    scales = units(problem, x)
+    level = natural_level(scales, x, problem.apply(x), dual) or 1.0
+    lagrangian, system = Lagrangian(problem, scales, x, dual, level, 0.0), NewtonSystem(problem, scales)
+    point, best, least, idle = lagrangian.first, None, math.inf, 0
+    for _ in range(_NEWTON_STEPS):
+        left = imbalance(point.residual, term_sizes(problem, scales, point, lagrangian.sigma))
+        idle = 0 if left < 0.5 * least else idle + 1
+        if left < least:
+            best, least = _Bound(objective - lagrangian.plain_value(point), point.dual), left
+        if least <= (BALANCED if idle else 0.01 * BALANCED):
+            break
+        if system.products > effort:
+            break
+        floor = (
+            (min(level, 1.0) if scales.curved else level) * min(max(left, 1e-13), 1e-3) * 0.1 ** min(idle, 4)
+        )
+        last, (point, _) = point, lagrangian.newton_step(system, point, 1e-4, floor)
+        if point is last:
+            break
+    if best is not None and least <= max(_NOISY, 100 * problem.penalty.accuracy):
+        return best._replace(proved=least <= BALANCED and not problem.penalty.accuracy)
+    # A search that ran out of means says nothing. One that failed says that the point is far from optimal.
+    return _Bound(None if effort < math.inf else math.inf, dual, proved=False)

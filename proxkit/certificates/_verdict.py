@@ -1,0 +1,121 @@
+"""From a bound or a residual to the figure that must meet ``tol``."""
+
+import math
+
+import numpy as np
+
+from proxkit.core._certificate import Certificate
+from proxkit.core._numeric import ratio
+from proxkit.core._problem import Problem, per_problem
+from proxkit.core._reference import is_finite_everywhere, reference
+from proxkit.core._types import Array
+from proxkit.numerics._anatomy import anatomy
+from proxkit.numerics._scaling import units
+
+# An optimum that may be zero is measured against this share of the objective's range.
+_NEARLY_ZERO = 1e-5
+# Shares of the gradient at zero: the least scale of a KKT residual, and its rounding error.
+_LEAST_SCALE = 1e-4
+_ROUNDING = 1e-14
+
+
+def add_bound(problem: Problem, x: Array, found: Certificate, difference: float | None, dual: Array) -> bool:
+    """Give ``found`` the gap ``P - D``, unless that is no number or it has a smaller one."""
+    if difference is None or not math.isfinite(difference):
+        return False
+    primal, lower = found.objective, found.objective - float(difference)
+    # Outside a constraint the objective can lie below the minimum, by about the dual times the violation.
+    difference = abs(float(difference)) + found._hidden
+    gap = difference / (1 + abs(primal) + abs(lower))
+    if found.gap is not None and found.gap <= gap:
+        return False
+    error = ratio(difference, max(abs(primal), abs(lower)))
+    if min(lower, primal) <= difference and max(gap, found.kkt) < min(error, 1e-3) and primal >= -difference:
+        # The optimum may be zero, and then no relative gap ever closes.
+        span = _NEARLY_ZERO * _objective_range(problem, x)
+        error = min(error, max(gap, found.kkt, difference / span if span else 0.0))
+    found.gap, found.error, found.dual = gap, max(error, found._violation), dual
+    return True
+
+
+def _objective_range(problem: Problem, x: Array) -> float:
+    """How far the objective falls from the origin, about."""
+    origin = units(problem, x).metric.prox(np.zeros(problem.dual_shape), 1e-60)
+    values = (g(origin[rows]) for g, rows, *_ in anatomy(problem))
+    height = reference(problem, x).value - problem.smooth.lower_bound
+    if not math.isfinite(height):
+        height = reference_force(problem, x) ** 2
+    return height + problem.lam * sum(abs(value) for value in values if math.isfinite(value))
+
+
+@per_problem
+def _force_at_origin(problem: Problem) -> float:
+    origin = np.zeros(problem.shape)
+    return units(problem, origin).force_size(problem.smooth.gradient(origin))
+
+
+def reference_force(problem: Problem, x: Array) -> float:
+    """The size, in the problem's units, of a gradient far from the solution."""
+    return _force_at_origin(problem) if is_finite_everywhere(problem) else units(problem, x).primal_size(x)
+
+
+def _remaining(problem: Problem, x: Array, objective: float) -> float:
+    """The root of the share of its height at zero that the objective still has."""
+    floor = problem.smooth.lower_bound
+    if not (math.isfinite(floor) and 0 < (height := reference(problem, x).value - floor) < math.inf):
+        return 1.0
+    return math.sqrt(min(max((objective - floor) / height, _LEAST_SCALE**2), 1.0))
+
+
+def residual_scale(problem: Problem, x: Array, objective: float) -> float:
+    """A size for the gradients that this value of the objective still allows.
+
+    The gradient at zero would do, but for data with a large offset, which the first few steps remove. So
+    that size shrinks with the root of the objective, as a gradient does.
+    """
+    return reference(problem, x).gradient * _remaining(problem, x, objective)
+
+
+def relative_residual(
+    problem: Problem, x: Array, objective: float, residual: float, steepness: float, full: float
+) -> float:
+    """A residual as a share of the gradient's norm here, ``steepness``, or far away, ``full``."""
+    scale = full * _remaining(problem, x, objective)
+    # What rounding leaves in a gradient must not count for more as the scale shrinks.
+    beyond_rounding = ratio(max(residual - _ROUNDING * full, 0.0), max(scale, steepness))
+    return max(beyond_rounding, ratio(residual, max(full, steepness)))
+
+
+def shrink_dual(problem: Problem, dual: Array) -> tuple[float, float] | None:
+    """A factor that makes ``dual`` feasible and the conjugate of ``lam * g`` there, if both are known."""
+    if problem.lam == 0:
+        return None
+    unit = dual / problem.lam
+    shrink = problem.penalty.dual_scale(unit)
+    if not shrink > 0:
+        return None
+    conjugate = problem.penalty.conjugate(unit if shrink == 1 else shrink * unit)
+    if conjugate is None or not math.isfinite(conjugate):
+        return None
+    return shrink, problem.lam * conjugate
+
+
+def least_penalty(problem: Problem) -> float:
+    """The least value of ``lam * g``, or minus infinity if that is not known."""
+    return problem.lam * _least_value(problem) if problem.lam else 0.0
+
+
+@per_problem
+def _least_value(problem: Problem) -> float:
+    origin = np.zeros(problem.dual_shape)
+    if (conjugate := problem.penalty.conjugate(origin)) is not None:
+        return -conjugate
+    # A prox with a vast step minimizes, if a still vaster one finds no other point.
+    near, far = (problem.penalty.prox(origin, step) for step in (1e30, 1e60))
+    return problem.penalty(far) if np.array_equal(near, far) else -math.inf
+
+
+def gap_at_zero(problem: Problem, objective: float) -> float:
+    """``P - D`` at the zero dual. Near a perfect fit it beats the gradient, which is rounding error."""
+    floor = problem.smooth.lower_bound
+    return objective - floor - least_penalty(problem) if math.isfinite(floor) else math.inf

@@ -1,0 +1,221 @@
+"""The Newton system ``H + damping + B' S B`` of an augmented Lagrangian, where ``S`` comes from the prox."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core._conic import in_each_column
+from proxkit.core._linear import LinearMap, to_dense
+from proxkit.core._numeric import by_row, inner
+from proxkit.core._problem import Problem, per_problem
+from proxkit.core._types import Array, Matrix
+from proxkit.numerics._anatomy import anatomy, entry_blocks
+from proxkit.numerics._conjugate_gradients import Action, conjugate_gradients
+from proxkit.numerics._curvature import (
+    as_matrix,
+    column_squares,
+    hessian_action,
+    mean_bend,
+    own_diagonal,
+    row_bends,
+)
+from proxkit.numerics._metric import Resistance
+from proxkit.numerics._normal import NormalEquations
+from proxkit.numerics._scaling import Units
+
+#: The most work for one factorization, in dense multiplications: a few seconds.
+MOST_WORK = 6e10
+# Below this work, a new factorization costs less than trying the last one.
+_TRIVIAL_WORK = 2e7
+# The probes for the exact matrix: up to the first number always, and up to the second where that is needed.
+_FEW_PROBES, _MOST_PROBES = 40, 600
+_MOST_DENSE = 4_000_000
+_STEPS = 200
+# A factorization is kept until a solve takes this many more steps than its first did.
+_STALE = 10
+
+
+def explicit_blocks(problem: Problem) -> list[tuple[Matrix | None, slice]] | None:
+    """The matrices that ``B`` stacks, with their rows. None stands for the identity."""
+    found, first = [], 0
+    for _, operator in problem.terms:
+        count = problem.shape[0] if operator is None else operator.shape[0]
+        if operator is not None and (operator := explicit(operator)) is None:
+            return None
+        found.append((operator, slice(first, first + count)))
+        first += count
+    return found
+
+
+def explicit(operator: LinearMap) -> Matrix | None:
+    """The matrix of a map. A small matrix-free one is multiplied out."""
+    if (matrix := operator.matrix()) is not None:
+        return matrix
+    m, n = operator.shape
+    if min(m, n) > _MOST_PROBES or m * n > _MOST_DENSE:
+        return None
+    return to_dense(operator) if n <= m else to_dense(operator.T).T
+
+
+class Shapes:
+    """What a problem's Newton systems have in common."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._shape, design = problem.shape, problem.smooth.split()[1]
+        self.design = None if design is None else explicit(design)
+        self.maps = None if design is not None and self.design is None else explicit_blocks(problem)
+        self.labels = entry_blocks(anatomy(problem), problem.dual_shape)
+        self.probes = int(np.bincount(self.labels).max(initial=0))
+
+    @cached_property
+    def by_rows(self) -> NormalEquations | None:
+        """For weights that treat the columns of ``x`` alike. None if that is too much work."""
+        if self.maps is None:
+            return None
+        equations = NormalEquations([self.design, *(matrix for matrix, _ in self.maps)], self._shape[0])
+        return equations if equations.work <= MOST_WORK else None
+
+    @cached_property
+    def by_entries(self) -> NormalEquations | None:
+        """For any weights on flat vectors."""
+        size, width = math.prod(self._shape), math.prod(self._shape[1:])
+        if width == 1 or self.maps is None or self.by_rows is None:
+            return self.by_rows
+        if self.by_rows.work * width**3 > MOST_WORK / 20:
+            return None
+        blocks = [self.design, *(matrix for matrix, _ in self.maps)]
+        return NormalEquations([None if M is None else in_each_column(M, self._shape) for M in blocks], size)
+
+
+shapes = per_problem(Shapes)
+
+
+def is_factorizable(problem: Problem) -> bool:
+    """Whether Newton steps on ``problem`` can be guided by a factorization."""
+    return shapes(problem).by_rows is not None
+
+
+class NewtonSystem:
+    """Conjugate gradients, preconditioned by a factorization of the system or of one that is like it.
+
+    The cheaper likeness has one number for each row in place of ``S``. Once that proves poor, the exact
+    matrix is found by probing.
+
+    Attributes
+    ----------
+    products : int
+        The products with the system so far.
+    """
+
+    def __init__(self, problem: Problem, units: Units) -> None:
+        self._problem, self._units, self._shapes = problem, units, shapes(problem)
+        self._precondition: Action | None = None
+        self._allowed = self.products = 0
+        small = math.prod(problem.shape) <= 10 * _FEW_PROBES or len(problem.shape) == 1
+        self._exact = small and self._shapes.probes <= _FEW_PROBES and self._shapes.by_entries is not None
+
+    def solve(
+        self,
+        x: Array,
+        image: Array,
+        resistance: Resistance,
+        sigma: Array,
+        damping: Array,
+        target: Array,
+        share: float,
+    ) -> Array:
+        """The solution at ``x``, whose ``image`` is under the design, to about this ``share``."""
+        problem, known = self._problem, self._shapes
+        outer, design = problem.smooth.split()
+        bend = hessian_action(outer, image)
+        stiffness, floor = by_row(sigma, x), by_row(damping, x)
+
+        def multiply(direction: Array) -> Array:
+            self.products += 1
+            bent = bend(direction) if design is None else design.adjoint(bend(design.apply(direction)))
+            return (
+                bent
+                + floor * direction
+                + problem.adjoint(stiffness * resistance.action(problem.apply(direction)))
+            )
+
+        def attempt(precondition: Action, limit: int) -> tuple[Array, int]:
+            return conjugate_gradients(multiply, target, precondition, self._units.force_size, share, limit)
+
+        equations = known.by_entries if self._exact else known.by_rows
+        if self._precondition is not None and equations is not None and equations.work > _TRIVIAL_WORK:
+            direction, steps = attempt(self._precondition, self._allowed)
+            if steps < self._allowed:
+                return direction
+        if not self._exact:
+            may_probe = known.probes <= _MOST_PROBES and known.probes * len(known.labels) <= _MOST_DENSE
+            may_probe = may_probe and known.by_entries is not None
+            self._precondition = self._rough(image, sigma * resistance.by_row(), damping)
+            direction, steps = attempt(self._precondition, limit := 30 if may_probe else _STEPS)
+            self._allowed, self._exact = min(steps + _STALE, limit), may_probe and steps == limit
+            if not self._exact:
+                return direction
+        self._precondition = self._probed(x, image, bend, resistance.matrix(known.labels, sigma), damping)
+        self._allowed = _STALE
+        direction = self._precondition(target)
+        # Differences of gradients or proxes are too noisy to refine with, so a good direction is kept as it is.
+        if self._units.force_size(target - multiply(direction)) <= share * self._units.force_size(target):
+            return direction
+        refined = attempt(self._precondition, 5)[0]
+        return refined if inner(refined, target) > 0 else direction
+
+    def _rough(self, image: Array, stiffness: Array, damping: Array) -> Action:
+        known, (outer, design) = self._shapes, self._problem.smooth.split()
+        bends = row_bends(outer, image)
+        if known.by_rows is not None and known.maps is not None:
+            if bends is None and (bends := outer.hessian(image)) is None:
+                bends = (
+                    own_diagonal(outer, image)
+                    if design is None
+                    else np.full(len(image), mean_bend(outer, image))
+                )
+            return known.by_rows.factor([bends, *(stiffness[rows] for _, rows in known.maps)], damping)
+        operator = self._problem.operator
+        diagonal = damping + (stiffness if operator is None else column_squares(operator, stiffness))
+        diagonal = diagonal + self._units.curved * self._units.columns
+        return lambda residual: residual / by_row(diagonal, residual)
+
+    def _probed(
+        self, x: Array, image: Array, bend: Callable[[Array], Array], stiffness: Matrix, damping: Array
+    ) -> Action:
+        known, outer, width = self._shapes, self._problem.smooth.split()[0], x.size // len(x)
+        assert known.by_entries is not None and known.maps is not None
+        bends: Matrix = row_bends(outer, image)
+        if bends is not None:
+            bends = np.repeat(bends, width)
+        elif (bends := outer.hessian(image)) is not None:
+            bends = bends if width == 1 else in_each_column(bends, x.shape)
+        elif image.size <= _MOST_PROBES:
+            bends = as_matrix(bend, image.shape)
+        else:
+            bends = np.full(image.size, mean_bend(outer, image))
+        weights = [bends]
+        for _, rows in known.maps:
+            part = slice(rows.start * width, rows.stop * width)
+            weights.append(stiffness[part] if stiffness.ndim == 1 else _simplest(stiffness[part, part]))
+        solve = known.by_entries.factor(weights, np.repeat(damping, width))
+        return lambda residual: solve(residual.ravel()).reshape(residual.shape)
+
+
+def _simplest(matrix: Matrix) -> Matrix:
+    """A sparse matrix as a vector if it is diagonal, or as a dense matrix if it is small."""
+    diagonal = matrix.diagonal()
+    if matrix.nnz == np.count_nonzero(diagonal):
+        return diagonal.clip(0)
+    return matrix.toarray() if len(diagonal) <= 200 else sparse.csr_array(matrix)
+
+
+def product_work(problem: Problem) -> float:
+    """What a first-order iteration costs, in dense multiplications. It is bound by memory and the interpreter."""
+    known, width = shapes(problem), math.prod(problem.shape[1:])
+    matrices = [M for M in (known.design, *(M for M, _ in known.maps or ())) if M is not None]
+    entries = sum(4 * M.nnz if sparse.issparse(M) else M.size for M in matrices)
+    return 1e6 + 15 * entries * math.sqrt(width) + 200 * math.prod(problem.dual_shape)

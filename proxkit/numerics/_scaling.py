@@ -1,0 +1,151 @@
+"""The units of a problem: a curvature for each row of ``x``, and a stiffness for each row of ``Bx``.
+
+Both change with the data's units as a Hessian does, so a method that measures in them takes the same steps in
+any units.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core._numeric import by_row, norm
+from proxkit.core._problem import Problem, per_problem
+from proxkit.core._reference import is_finite_everywhere
+from proxkit.core._types import Array, Matrix
+from proxkit.numerics._anatomy import anatomy, block_means, row_blocks
+from proxkit.numerics._curvature import column_squares, mean_bend, own_diagonal, random_signs, row_bends
+from proxkit.numerics._metric import Metric
+
+_LOG_PASSES, _NORM_PASSES = 20, 4
+
+
+class Units(NamedTuple):
+    """The metrics of ``x`` and of ``Bx``.
+
+    ``columns`` is positive. ``curved`` says that ``f`` set the overall scale. Otherwise the penalty did, and
+    ``reach`` is the size that its data gives a solution, and a dual point too.
+    """
+
+    columns: Array
+    metric: Metric
+    curved: bool
+    reach: float = 0.0
+
+    def primal_size(self, x: Array) -> float:
+        """The norm of a point."""
+        return norm(x * by_row(np.sqrt(self.columns), x))
+
+    def force_size(self, gradient: Array) -> float:
+        """The norm of a gradient."""
+        return norm(gradient / by_row(np.sqrt(self.columns), gradient))
+
+    def image_size(self, y: Array) -> float:
+        """The norm of a value of ``Bx``."""
+        return norm(y * by_row(np.sqrt(self.metric.stiffness), y))
+
+    def dual_size(self, dual: Array) -> float:
+        """The norm of a dual point."""
+        return norm(dual / by_row(np.sqrt(self.metric.stiffness), dual))
+
+
+@per_problem
+def _known(problem: Problem) -> dict[bool, Units]:
+    return {}
+
+
+def units(problem: Problem, x: Array, *, centred: bool = True) -> Units:
+    """The units of ``problem``. A term that may have a domain is measured at the first ``x`` that is given.
+
+    A Newton step is not slowed by the means of the design's columns, and ``centred`` leaves them out.
+    """
+    if centred not in (known := _known(problem)):
+        with np.errstate(all="ignore"):
+            known[centred] = _measure(problem, x, centred)
+    return known[centred]
+
+
+def smooth_curvature(problem: Problem, x: Array, centred: bool) -> Array:
+    """A typical diagonal of the Hessian of ``f``; zero where it is flat."""
+    outer, design = problem.smooth.split()
+    if is_finite_everywhere(problem):
+        x = np.zeros(problem.shape)
+    if design is None:
+        return own_diagonal(outer, x)
+    image = design.apply(x) if x.any() else np.zeros((design.shape[0], *x.shape[1:]))
+    bends = row_bends(outer, image)
+    if bends is None or not (outer.quadratic or 2 * np.count_nonzero(bends) > len(bends)):
+        # A robust loss is flat far from its data, and says nothing there.
+        bends = np.full(len(image), outer.lipschitz or mean_bend(outer, image))
+    squares = column_squares(design, bends)
+    if not centred or len(bends) < 3 or not bends.any():
+        return squares
+    spread = squares - design.adjoint(bends) ** 2 / bends.sum()
+    return np.where(spread > 1e-12 * squares, spread, squares)
+
+
+def _measure(problem: Problem, x: Array, centred: bool) -> Units:
+    columns = np.nan_to_num(smooth_curvature(problem, x, centred), posinf=0.0)
+    labels, curved = row_blocks(anatomy(problem)), bool(columns.any())
+    operator, everywhere = problem.operator, np.zeros(len(columns), np.intp)
+    if operator is not None and not columns.all() and (matrix := operator.matrix()) is not None:
+        columns = _balanced_columns(matrix, columns, labels)
+    columns = np.where(columns > 0, columns, block_means(columns, everywhere))
+    rows = columns if operator is None else 1 / column_squares(operator.T, 1 / columns)
+    rows = block_means(rows, labels)
+    found = Units(columns, Metric(anatomy(problem), problem.dual_shape, rows), curved)
+    if curved:
+        return found
+    factor, size = _penalty_curvature(problem, x, found)
+    return Units(factor * columns, Metric(anatomy(problem), problem.dual_shape, factor * rows), False, size * math.sqrt(factor))
+
+
+def _balanced_columns(matrix: Matrix, columns: Array, labels: Array) -> Array:
+    """Fill in the curvatures that are zero, so that the rows and columns of the scaled ``B`` are alike.
+
+    Geometric means give a start that does not depend on the units, and norms then discount tiny entries.
+    """
+    known, squares = columns > 0, matrix * matrix
+    if sparse.issparse(squares):
+        squares = sparse.csr_array(squares)
+        squares.eliminate_zeros()
+        pattern, row_logs = squares.sign(), squares.copy()
+        row_logs.data = np.log(row_logs.data)
+    else:
+        pattern = (squares > 0).astype(float)
+        row_logs = np.log(squares, out=np.zeros_like(squares), where=squares > 0)
+    row_sums, column_sums = row_logs.sum(axis=1), row_logs.sum(axis=0)
+    in_block, in_column = np.bincount(labels, pattern.sum(axis=1)).clip(1), pattern.sum(axis=0).clip(1)
+    logs = np.log(np.where(known, columns, 1.0))
+    for _ in range(_LOG_PASSES):
+        stiffness = (np.bincount(labels, pattern @ logs - row_sums) / in_block)[labels]
+        logs = np.where(known, logs, (column_sums + stiffness @ pattern) / in_column)
+    columns = np.exp(logs)
+    for _ in range(_NORM_PASSES):
+        pulled = block_means(1 / (squares @ (1 / columns)), labels) @ squares
+        columns = np.where(known | ~(pulled > 0), columns, pulled * min(matrix.shape[1] / matrix.shape[0], 1))
+    return columns
+
+
+def _penalty_curvature(problem: Problem, x: Array, found: Units) -> tuple[float, float]:
+    """Where ``f`` is flat: the objective's change over the square of a distance that the data sets, and that."""
+    metric, origin = found.metric, np.zeros(problem.dual_shape)
+    size = max(found.image_size(metric.prox(origin, step)) for step in (1e-60, 1e-30))
+    if not size > 1e-20:
+        # No constraint excludes the origin. Then see how far the penalty's minimizer is.
+        near, far = (found.image_size(metric.prox(origin, step)) for step in (1e20, 1e40))
+        size = far if 0 < far < 2 * near else _room(problem, found)
+    noise = random_signs(origin.shape) / by_row(np.sqrt(metric.stiffness * origin.size), origin)
+    first, second = metric.prox(origin, 1e-60), metric.prox(size * noise, 1e-60)
+    changes = [g(second[rows]) - g(first[rows]) for g, rows, *_ in metric.parts]
+    change = problem.lam * sum(abs(part) for part in changes if math.isfinite(part))
+    factor = (change + size * found.force_size(problem.smooth.gradient(x))) / size**2
+    return factor if 0 < factor < math.inf else 1.0, size
+
+
+def _room(problem: Problem, found: Units) -> float:
+    """The size of the bounded part of the penalty's domain, or one."""
+    far = 1e30 * random_signs(problem.dual_shape)
+    landed = found.metric.prox(far, 1e-60)
+    return found.image_size(np.where(np.abs(landed) < 1e13, landed, 0.0)) or 1.0

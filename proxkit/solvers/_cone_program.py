@@ -1,0 +1,151 @@
+"""A problem with a conic penalty, laid out for an interior-point method."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core import Problem
+from proxkit.core._conic import ConicForm, ConicPiece, in_each_column
+from proxkit.core._numeric import dense
+from proxkit.core._problem import per_problem
+from proxkit.core._types import Array, Matrix
+from proxkit.numerics._anatomy import block_means
+from proxkit.numerics._curvature import as_matrix, hessian_action, row_bends
+from proxkit.numerics._newton_system import shapes
+from proxkit.numerics._normal import NormalEquations
+from proxkit.numerics._scaling import Units
+
+
+class ConeProgram:
+    """The variable ``v`` is the flat ``x`` and then the form's further variables. Piece ``k`` takes ``C_k [B 0; 0 I] v``.
+
+    A piece that only picks entries of ``Bx`` adds to the weights of that map's own matrix. Any other has its own.
+    """
+
+    def __init__(self, problem: Problem, form: ConicForm, maps: list[tuple[Matrix | None, slice]]) -> None:
+        self._problem, self.form = problem, form
+        self.pieces = [piece for piece in form.pieces if piece.matrix.shape[0]]
+        self._transposes = [sparse.csr_array(piece.matrix.T) for piece in self.pieces]
+        self.n, width = math.prod(problem.shape), math.prod(problem.shape[1:])
+        self.size = self.n + form.extra
+        self._ranges = [slice(rows.start * width, rows.stop * width) for _, rows in maps]
+        flat = [M if M is None or width == 1 else in_each_column(M, problem.shape) for M, _ in maps]
+        self._picks = [
+            sparse.csr_array(transpose[: form.size].power(2)) if _only_picks(piece, form.size) else None
+            for piece, transpose in zip(self.pieces, self._transposes, strict=True)
+        ]
+        picked = sum((picks.sum(axis=1) for picks in self._picks if picks is not None), np.zeros(form.size))
+        self._used = [bool(picked[rows].any()) for rows in self._ranges]
+        design = shapes(problem).design
+        design = design if design is None or width == 1 else in_each_column(design, problem.shape)
+        blocks = [
+            self._widened(design),
+            *(self._widened(M) for M, used in zip(flat, self._used, strict=True) if used),
+        ]
+        blocks += [
+            self._own(piece, flat)
+            for piece, picks in zip(self.pieces, self._picks, strict=True)
+            if picks is None
+        ]
+        self.equations = NormalEquations(blocks, self.size)
+
+    def _widened(self, matrix: Matrix | None) -> Matrix | None:
+        if self.size == self.n:
+            return matrix
+        if matrix is None or sparse.issparse(matrix):
+            return (sparse.eye_array(self.n) if matrix is None else matrix) @ sparse.eye_array(
+                self.n, self.size
+            )
+        return np.hstack([matrix, np.zeros((len(matrix), self.form.extra))])
+
+    def _own(self, piece: ConicPiece, flat: list[Matrix | None]) -> Matrix:
+        columns = sparse.csc_array(piece.matrix)
+        parts = [
+            columns[:, rows] if M is None else columns[:, rows] @ M
+            for M, rows in zip(flat, self._ranges, strict=True)
+            if columns[:, rows].nnz
+        ]
+        further = columns[:, self.form.size :]
+        if all(map(sparse.issparse, parts)):
+            return sparse.hstack(
+                [sum(parts, sparse.csc_array((columns.shape[0], self.n))), further], format="csr"
+            )
+        return np.hstack([sum(map(dense, parts)), further.toarray()])
+
+    def point(self, v: Array) -> Array:
+        """The ``x`` in ``v``."""
+        return v[: self.n].reshape(self._problem.shape)
+
+    def widen(self, x: Array) -> Array:
+        """A gradient in ``x`` as one in ``v``."""
+        return np.append(x, np.zeros(self.form.extra)) if self.form.extra else x.ravel()
+
+    def apply(self, v: Array) -> list[Array]:
+        """Each piece's argument, without its offset."""
+        image = self._problem.apply(self.point(v)).ravel()
+        image = np.append(image, v[self.n :]) if self.form.extra else image
+        return [piece.matrix @ image for piece in self.pieces]
+
+    def dual(self, parts: Sequence[Array]) -> Array:
+        """The pieces' duals as a flat dual of ``Bx``, and then of the further variables."""
+        pulls = (transpose @ part for transpose, part in zip(self._transposes, parts, strict=True))
+        return sum(pulls, np.zeros(self.form.size + self.form.extra))
+
+    def adjoint(self, parts: Sequence[Array]) -> Array:
+        """The adjoint of ``apply``."""
+        dual = self.dual(parts)
+        pull = self._problem.adjoint(dual[: self.form.size].reshape(self._problem.dual_shape))
+        return np.append(pull, dual[self.form.size :])
+
+    def hessian(self, x: Array) -> Matrix:
+        """The weights of the design's block: the outer function's Hessian, on flat vectors."""
+        outer, design = self._problem.smooth.split()
+        image, width = x if design is None else design.apply(x), self.n // len(x)
+        if (bends := row_bends(outer, image)) is not None:
+            return np.repeat(bends, width)
+        if (matrix := outer.hessian(image)) is not None:
+            return matrix if width == 1 else in_each_column(matrix, x.shape)
+        return as_matrix(hessian_action(outer, image), image.shape)
+
+    def factor(self, hessian: Matrix, weights: Sequence[Matrix], diagonal: Array) -> Callable[[Array], Array]:
+        """Solves with ``H + diag + sum_k C_k' W_k C_k``."""
+        pairs = list(zip(self._picks, weights, strict=True))
+        shared = sum((picks @ W for picks, W in pairs if picks is not None), np.zeros(self.form.size))
+        maps = [shared[rows] for rows, used in zip(self._ranges, self._used, strict=True) if used]
+        return self.equations.factor([hessian, *maps, *(W for picks, W in pairs if picks is None)], diagonal)
+
+    def scales(self, units: Units) -> tuple[Array, list[Array]]:
+        """The natural curvature of each entry of ``v``, and the natural stiffness of each piece's rows."""
+        width = self.n // self._problem.shape[0]
+        spreads = np.append(1 / np.repeat(units.metric.stiffness, width), np.zeros(self.form.extra))
+        squares = [piece.matrix.power(2) for piece in self.pieces]
+        if self.form.extra:
+            # A further variable is as large as the entries that it is compared with.
+            seen = [S @ spreads for S in squares]
+            totals, counts = (
+                sum(S.T @ (f(row)) for S, row in zip(squares, seen, strict=True)) for f in (np.abs, np.sign)
+            )
+            own = (totals / np.maximum(counts, 1e-300))[self.form.size :]
+            spreads[self.form.size :] = block_means(own, np.arange(len(own)))
+        rows = []
+        for piece, S in zip(self.pieces, squares, strict=True):
+            labels = np.arange(S.shape[0]) if piece.kind == "interval" else piece.labels
+            rows.append(1 / block_means(S @ spreads, labels))
+        return np.append(np.repeat(units.columns, width), 1 / spreads[self.form.size :]), rows
+
+
+def _only_picks(piece: ConicPiece, size: int) -> bool:
+    rows = sparse.csr_array(piece.matrix)
+    return piece.kind == "interval" and np.diff(rows.indptr).max() <= 1 and rows.indices.max(initial=0) < size
+
+
+@per_problem
+def cone_program(problem: Problem) -> ConeProgram | None:
+    """The layout, if the penalty has a conic form and the Newton systems can be factorized."""
+    known = shapes(problem)
+    if known.maps is None or known.by_entries is None:
+        return None
+    form = problem.penalty.conic_form(problem.dual_shape)
+    return None if form is None else ConeProgram(problem, form, known.maps)

@@ -1,0 +1,164 @@
+"""A primal-dual interior-point method."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from proxkit.core import Problem, Solver, State
+from proxkit.core._conic import ConicForm
+from proxkit.core._numeric import by_row, norm
+from proxkit.core._types import Array
+from proxkit.numerics._conjugate_gradients import conjugate_gradients
+from proxkit.numerics._curvature import hessian_action, row_bends
+from proxkit.numerics._lagrangian import natural_level
+from proxkit.numerics._newton_system import MOST_WORK
+from proxkit.numerics._scaling import Units, units
+from proxkit.solvers._barriers import Barrier, Cones, Intervals
+from proxkit.solvers._cone_program import ConeProgram, cone_program
+
+_MOST_STEPS = 150
+# The proximal terms on the variable and on the duals of equations, in natural units.
+_DAMPING, _SOFTNESS = 1e-11, 1e-9
+# The most entries of a Hessian that is found by probing.
+_LARGEST_HIDDEN = 600
+
+
+class InteriorPoint(Solver):
+    """Mehrotra's predictor-corrector method, for a quadratic ``f`` and a penalty with a ``conic_form``.
+
+    Kinks and bounds are eliminated, so an iteration is one factorization of ``H + B' W B``: dense, banded,
+    sparse, or with a row for each row of a wide map. It takes about twenty iterations whatever the
+    conditioning, which suits linear programs and their like. It makes no use of a warm start.
+    """
+
+    check_every = 1
+
+    def missing(self, problem: Problem) -> str | None:
+        if not (problem.convex and problem.smooth.quadratic and problem.lam > 0):
+            return "a convex problem with a quadratic smooth term and lam > 0"
+        outer, design = problem.smooth.split()
+        image = np.zeros(problem.shape if design is None else (design.shape[0], *problem.shape[1:]))
+        if image.size > _LARGEST_HIDDEN and row_bends(outer, image) is None and outer.hessian(image) is None:
+            return "a smooth term with an explicit Hessian"
+        if (program := cone_program(problem)) is None or program.equations.work > MOST_WORK:
+            return (
+                "a penalty with a conic_form, and explicit maps that are small or sparse enough to factorize"
+            )
+        return None
+
+    def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        program, scales = cone_program(problem), units(problem, start.x)
+        assert program is not None
+        with np.errstate(all="ignore"):
+            path = _Path(problem, program, scales)
+        for _ in range(_MOST_STEPS):
+            with np.errstate(all="ignore"):
+                if not path.step():
+                    return
+            x = program.point(path.v)
+            dual = program.dual([part.z for part in path.parts])[: program.form.size].reshape(
+                problem.dual_shape
+            )
+            # The iterates are interior. A prox step from them has the exact zeros and meets the constraints.
+            image = problem.apply(x)
+            level = natural_level(scales, x, image, dual) or 1.0
+            y = scales.metric.prox(
+                image + dual / by_row(level * scales.metric.stiffness, dual), problem.lam / level
+            )
+            yield State(y if problem.operator is None else x, dual, y)
+
+
+def _typical(parts: Sequence[Array]) -> float:
+    """The root mean square of the nonzero entries."""
+    return math.sqrt(sum(float(part @ part) for part in parts) / max(sum(map(np.count_nonzero, parts)), 1))
+
+
+class _Path:
+    """The iterate, on its way along the central path."""
+
+    def __init__(self, problem: Problem, program: ConeProgram, scales: Units) -> None:
+        self._problem, self._program = problem, program
+        self._columns, rows = program.scales(scales)
+        self._roots = np.sqrt(self._columns)
+        pieces = (ConicForm(tuple(program.pieces), 0) * problem.lam).pieces
+        self.parts: list[Barrier] = [
+            (Intervals if piece.kind == "interval" else Cones)(piece, stiffness)
+            for piece, stiffness in zip(pieces, rows, strict=True)
+        ]
+        self._degree, origin = sum(part.degree for part in self.parts), np.zeros(problem.shape)
+        self._hessian, self._bend = program.hessian(origin), hessian_action(problem.smooth, origin)
+
+        # Start from the least-squares point, with slacks of the size of its misses.
+        pull = program.adjoint([part.stiffness * part.piece.offset for part in self.parts])
+        gradient = program.widen(problem.smooth.gradient(origin))
+        self.v = program.factor(self._hessian, rows, 1e-8 * self._columns)(pull - gradient)
+        arguments = self._arguments()
+        misses = [np.sqrt(part.stiffness) * t for part, t in zip(self.parts, arguments, strict=True)]
+        primal = max(_typical(misses), 1e-2 * _typical([self._roots * self.v]))
+        dual = _typical([part.slopes() for part in self.parts])
+        dual = dual or max(_typical([self._gradient() / self._roots]), 1e-2 * primal * scales.curved)
+        primal, dual = primal or dual or 1.0, dual or primal or 1.0
+        for part, t in zip(self.parts, arguments, strict=True):
+            part.begin(t, primal, dual)
+        self._level = min(dual / primal, 1.0) if scales.curved else dual / primal
+        self._stiff = max(dual / primal, 1.0) if scales.curved else dual / primal
+        self._first, self._short = self._product(), 0
+
+    def _arguments(self) -> list[Array]:
+        return [
+            t - part.piece.offset for t, part in zip(self._program.apply(self.v), self.parts, strict=True)
+        ]
+
+    def _gradient(self) -> Array:
+        return self._program.widen(self._problem.smooth.gradient(self._program.point(self.v)))
+
+    def _product(self, length: float = 0.0) -> float:
+        return sum(part.product(length) for part in self.parts)
+
+    def _size(self, force: Array) -> float:
+        return norm(force / self._roots)
+
+    def step(self) -> bool:
+        """Take a predictor-corrector step. False if no more can be gained."""
+        program, parts, product = self._program, self.parts, self._product()
+        if self._degree and not 1e-22 * self._first < product < 1e30 * self._first:
+            return False
+        damping, softness = _DAMPING * self._level * self._columns, _SOFTNESS / self._stiff
+        weights = [part.linearize(t, softness) for part, t in zip(parts, self._arguments(), strict=True)]
+        if not all(np.isfinite(W if W.ndim == 1 else W.data).all() for W in weights):
+            return False
+        solve, gradient = program.factor(self._hessian, weights, damping), self._gradient()
+        is_exact = all(part.is_exact for part in parts)
+        # The error of a solve becomes the next residual, which should fall with the products.
+        residual = self._size(gradient + program.adjoint([part.z for part in parts]))
+
+        def multiply(move: Array) -> Array:
+            pulls = [part.weigh(t) for part, t in zip(parts, program.apply(move), strict=True)]
+            return program.widen(self._bend(program.point(move))) + damping * move + program.adjoint(pulls)
+
+        def direction(goal: float | None) -> tuple[Array, float]:
+            target = -gradient - program.adjoint([part.z + part.shift(goal) for part in parts])
+            if goal is None and is_exact:
+                move = solve(target)
+            else:
+                share = min(max(0.01 * residual / (self._size(target) or 1.0), 1e-13), 1e-6)
+                move = conjugate_gradients(multiply, target, solve, self._size, share, 4 if is_exact else 30)[
+                    0
+                ]
+            return move, min(
+                (part.follow(t) for part, t in zip(parts, program.apply(move), strict=True)), default=math.inf
+            )
+
+        move, reach = direction(None)
+        if self._degree:
+            share = max(self._product(min(reach, 1.0)) / product, 0.0)
+            move, reach = direction(min(max(share**3, 1e-6), 0.9) * product / self._degree)
+        length = min(1.0, 0.99 * reach)
+        self._short = self._short + 1 if length < 1e-3 or not self._degree else 0
+        if self._short > 4 or not (length > 0 and np.isfinite(move).all()):
+            return False
+        self.v = self.v + length * move
+        for part in parts:
+            part.advance(length)
+        return True
