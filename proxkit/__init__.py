@@ -3,36 +3,30 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from proxkit import linops, prox, sieves, smooth, solvers, structure
-from proxkit.api import solve, solve_path
-from proxkit.certificates import certify
-from proxkit.core import (
-    Array,
-    Certificate,
-    ConvergenceWarning,
-    InnerSolve,
-    LinearMap,
-    Problem,
-    ProxOperator,
-    Record,
-    Result,
-    Sieve,
-    SmoothTerm,
-    Solver,
-    State,
-)
-from proxkit.prox._loss import Loss
+from proxkit import storage as storage  # lets old pickles import the modules that have moved
 
 __version__ = "0.1.0"
 
-# Loaded on first use, because they import scikit-learn or an extra.
-_LAZY_MODULES = ("batch", "cluster", "datasets", "interop", "plot", "testing")
-_LAZY_NAMES = {
-    "ConvexClustering": "proxkit.models._convex_estimator",
-    "SparseSubspaceClustering": "proxkit.models._ssc",
-    "SupportRegularizedGraph": "proxkit.models._srsg",
-    "convex_clustering_problem": "proxkit.models._convex",
-    "self_expression": "proxkit.models._self_expression",
+# Every name is loaded on first use, so that the command starts without NumPy.
+_MODULES = ("linops", "prox", "sieves", "smooth", "solvers", "structure")
+_MODULES += ("batch", "cluster", "datasets", "interop", "plot", "testing")
+_HOMES = {
+    "core": "Array Certificate ConvergenceWarning InnerSolve LinearMap Problem "
+    "ProxOperator Record Result Sieve SmoothTerm Solver State",
+    "api": "Path explain lam_max solve solve_path",
+    "certificates": "certify",
+    "prox._loss": "Loss",
+    "prox._plugin": "CompiledOperator get_include",
+    "models._biclustering": "ConvexBiclustering",
+    "models._convex": "convex_clustering_problem",
+    "models._convex_estimator": "ConvexClustering",
+    "models._convex_variants": "convex_biclustering_problem sparse_convex_clustering_problem",
+    "models._self_expression": "self_expression",
+    "models._srsg": "SupportRegularizedGraph",
+    "models._ssc": "SparseSubspaceClustering",
+    "models._structured": "StructuredClassifier StructuredRegressor",
+    "selection._cross_validation": "CrossValidation cross_validate",
+    "selection._sensitivity": "Sensitivity sensitivity",
 }
 
 if TYPE_CHECKING:
@@ -40,21 +34,55 @@ if TYPE_CHECKING:
     from proxkit import cluster as cluster
     from proxkit import datasets as datasets
     from proxkit import interop as interop
+    from proxkit import linops, prox, sieves, smooth, solvers, structure
     from proxkit import plot as plot
     from proxkit import testing as testing
+    from proxkit.api import Path, explain, lam_max, solve, solve_path
+    from proxkit.certificates import certify
+    from proxkit.core import (
+        Array,
+        Certificate,
+        ConvergenceWarning,
+        InnerSolve,
+        LinearMap,
+        Problem,
+        ProxOperator,
+        Record,
+        Result,
+        Sieve,
+        SmoothTerm,
+        Solver,
+        State,
+    )
+    from proxkit.models._biclustering import ConvexBiclustering as ConvexBiclustering
     from proxkit.models._convex import convex_clustering_problem as convex_clustering_problem
     from proxkit.models._convex_estimator import ConvexClustering as ConvexClustering
+    from proxkit.models._convex_variants import convex_biclustering_problem as convex_biclustering_problem
+    from proxkit.models._convex_variants import (
+        sparse_convex_clustering_problem as sparse_convex_clustering_problem,
+    )
     from proxkit.models._self_expression import self_expression as self_expression
     from proxkit.models._srsg import SupportRegularizedGraph as SupportRegularizedGraph
     from proxkit.models._ssc import SparseSubspaceClustering as SparseSubspaceClustering
+    from proxkit.models._structured import StructuredClassifier as StructuredClassifier
+    from proxkit.models._structured import StructuredRegressor as StructuredRegressor
+    from proxkit.prox._loss import Loss
+    from proxkit.prox._plugin import CompiledOperator, get_include
+    from proxkit.selection._cross_validation import CrossValidation as CrossValidation
+    from proxkit.selection._cross_validation import cross_validate as cross_validate
+    from proxkit.selection._sensitivity import Sensitivity as Sensitivity
+    from proxkit.selection._sensitivity import sensitivity as sensitivity
 
+# The other names import scikit-learn or an extra.
 __all__ = [
     "Array",
     "Certificate",
+    "CompiledOperator",
     "ConvergenceWarning",
     "InnerSolve",
     "LinearMap",
     "Loss",
+    "Path",
     "Problem",
     "ProxOperator",
     "Record",
@@ -64,6 +92,9 @@ __all__ = [
     "Solver",
     "State",
     "certify",
+    "explain",
+    "get_include",
+    "lam_max",
     "linops",
     "prox",
     "sieves",
@@ -76,10 +107,12 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    if name in _LAZY_MODULES:
+    if name in _MODULES:
         return import_module(f"proxkit.{name}")
-    if name in _LAZY_NAMES:
-        return getattr(import_module(_LAZY_NAMES[name]), name)
+    for home, names in _HOMES.items():
+        if name in names.split():
+            globals()[name] = value = getattr(import_module(f"proxkit.{home}"), name)
+            return value
     raise AttributeError(f"module 'proxkit' has no attribute {name!r}")
 
 
@@ -88,4 +121,4 @@ def __dir__() -> list[str]:
 
     # help() reads every name listed here, and interop cannot be imported without its extra.
     absent = set() if find_spec("pyproximal") else {"interop"}
-    return sorted({*__all__, *_LAZY_MODULES, *_LAZY_NAMES} - absent)
+    return sorted({*_MODULES, *" ".join(_HOMES.values()).split()} - absent)

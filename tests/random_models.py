@@ -45,7 +45,7 @@ def group_norms(y, labels, weights):
     return sum(w * cp.norm(y[np.flatnonzero(labels == k)]) for k, w in enumerate(weights))
 
 
-# Each entry gives the operator for ``y / unit``, CVXPY's value, its constraints, and whether ``unit`` may vary.
+# Each gives the operator for ``y / unit``, CVXPY's value and constraints, and whether ``unit`` may vary.
 def l1(y, n, rng):
     w = weights_of(n, rng)
     return lambda unit: P.L1(weights=w / unit), w @ cp.abs(y), [], True
@@ -172,13 +172,29 @@ def loss(name, u, signal, rng):
 
     squares, margins = w @ cp.square(u - b) / 2, cp.multiply(y, u)
     return {
-        "squares": (lambda A, r, t: (S.LeastSquares(rows(A, r), t * r * b, weights=w / r**2), t * t), squares, []),
+        "squares": (
+            lambda A, r, t: (S.LeastSquares(rows(A, r), t * r * b, weights=w / r**2), t * t),
+            squares,
+            [],
+        ),
         "quadratic": (quadratic, squares, []),
-        "huber": (lambda A, r, t: (S.Huber(A, t * b, delta=t, weights=w), t * t), w @ cp.huber(u - b) / 2, []),
+        "huber": (
+            lambda A, r, t: (S.Huber(A, t * b, delta=t, weights=w), t * t),
+            w @ cp.huber(u - b) / 2,
+            [],
+        ),
         "logistic": (lambda A, r, t: (S.Logistic(A / t, y, weights=w), 1), w @ cp.logistic(-margins), []),
-        "squared hinge": (lambda A, r, t: (S.SquaredHinge(A / t, y), 1), cp.sum_squares(cp.pos(1 - margins)), []),
+        "squared hinge": (
+            lambda A, r, t: (S.SquaredHinge(A / t, y), 1),
+            cp.sum_squares(cp.pos(1 - margins)),
+            [],
+        ),
         "poisson": (lambda A, r, t: (S.Poisson(A / t, counts), 1), cp.sum(cp.exp(u)) - counts @ u, []),
-        "absolute": (lambda A, r, t: ((P.Translate(P.L1(weights=w / r), t * r * b), rows(A, r)), t), w @ cp.abs(u - b), []),
+        "absolute": (
+            lambda A, r, t: ((P.Translate(P.L1(weights=w / r), t * r * b), rows(A, r)), t),
+            w @ cp.abs(u - b),
+            [],
+        ),
         "quantile": (
             lambda A, r, t: ((P.Translate(P.Quantile(0.3, weights=1 / r), t * r * b), rows(A, r)), t),
             cp.sum(cp.maximum(0.3 * (u - b), 0.7 * (b - u))),
@@ -186,9 +202,17 @@ def loss(name, u, signal, rng):
         ),
         "hinge": (lambda A, r, t: ((P.Hinge(), rows(A, y / t)), 1), cp.sum(cp.pos(1 - margins)), []),
         "norm": (lambda A, r, t: ((P.Translate(P.L2(), t * b), A), t), cp.norm(u - b), []),
-        "ball": (lambda A, r, t: ((P.Translate(P.L2Ball(t * radius), t * b), A), t), 0, [cp.norm(u - b) <= radius]),
-        "equation": (lambda A, r, t: ((P.Box(t * r * signal, t * r * signal), rows(A, r)), t), 0, [u == signal]),
-    }[name]  # fmt: skip
+        "ball": (
+            lambda A, r, t: ((P.Translate(P.L2Ball(t * radius), t * b), A), t),
+            0,
+            [cp.norm(u - b) <= radius],
+        ),
+        "equation": (
+            lambda A, r, t: ((P.Box(t * r * signal, t * r * signal), rows(A, r)), t),
+            0,
+            [u == signal],
+        ),
+    }[name]
 
 
 def linear_map(name, n, rng):
@@ -225,7 +249,7 @@ class Draw:
 
 
 def draw(seed, decades=6.0, *, means=True):
-    """A model whose units range over this many decades either way. The model itself depends on ``seed`` alone."""
+    """A model whose units range over this many decades either way. ``seed`` alone decides the model."""
     rng, other = np.random.default_rng([seed, 0]), np.random.default_rng([seed, 1])
 
     def unit(size=None):
@@ -249,7 +273,9 @@ def draw(seed, decades=6.0, *, means=True):
     lam, names, parts = 10 ** rng.uniform(-1.3, 0.7), [name], []
     for _ in range(1 + (rng.random() < 0.25)):
         kind = rng.choice(list(PENALTIES))
-        form = rng.choice(["identity", "difference 1", "difference 2", "graph", "dense"], p=[0.6, 0.1, 0.1, 0.1, 0.1])
+        form = rng.choice(
+            ["identity", "difference 1", "difference 2", "graph", "dense"], p=[0.6, 0.1, 0.1, 0.1, 0.1]
+        )
         B = linear_map(form, n, rng)
         make, penalty, limits, may_vary = PENALTIES[kind](B @ x[:n], len(B), rng)
         is_bare, is_matched = rng.random() < 0.1, rng.random() < 0.5
@@ -307,7 +333,12 @@ def main():
         in_time = result.converged and time.perf_counter() - began <= 5
         wrong = result.status in ("infeasible", "unbounded")
         wrong |= result.converged and not is_right(result.objective, optimum, model.factor)
-        total, false, gaps, converged = total + 1, false + wrong, gaps + (result.gap is not None), converged + in_time
+        total, false, gaps, converged = (
+            total + 1,
+            false + wrong,
+            gaps + (result.gap is not None),
+            converged + in_time,
+        )
         if wrong or not in_time or result.gap is None:
             print("WRONG " * wrong + model.name, result, f"optimum {optimum:.9g}", flush=True)
     print(f"{total} draws: {false} falsely converged, {gaps} with a gap, {converged} converged within 5 s")

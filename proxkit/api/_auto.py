@@ -93,7 +93,7 @@ def automatic_solver(problem: Problem) -> Solver:
 
 
 class Rule:
-    """Gives the solver for a problem, full or reduced, and under ``"auto"`` the one to follow if it stalls."""
+    """Gives the solver for a problem, full or reduced, and under ``"auto"`` its successor."""
 
     def __init__(self, solver: Solver | str) -> None:
         self._named = named_solver(solver)
@@ -122,7 +122,7 @@ class Rule:
     def successor(
         self, problem: Problem, stalled: Sequence[Solver], ended: Sequence[Solver], spent: float = math.inf
     ) -> Solver | None:
-        """Who takes over from the last of ``stalled``, after ``spent`` iterations. Those that ``ended`` are out."""
+        """Who follows the last of ``stalled``, after ``spent`` iterations. Those that ``ended`` are out."""
         last = type(stalled[-1])
         if self._named is not None or not problem.convex or last is solvers.EdgeAscent:
             return None
@@ -149,7 +149,7 @@ def path_rises(problem: Problem) -> bool:
 
 
 def why_no_sieve(problem: Problem) -> str | None:
-    """Why ``"auto"`` solves directly, or None if it sieves: large convex problems whose penalty makes zeros."""
+    """Why ``"auto"`` solves directly, or None: it sieves large convex problems that make zeros."""
     if not (problem.convex and problem.lam > 0):
         return "only a convex problem with lam > 0 is sieved unasked"
     if problem.dual_shape[0] < _WORTH_SIEVING:

@@ -151,7 +151,7 @@ class Driver:
             yield self._check(examiner, unchecked)
 
     def _sieved(self, examiner: Examiner, start: State, sieve: Sieve) -> Checked:
-        """The sieve's states with their certificates; at least one. If ``"auto"`` chose it in vain, go on without."""
+        """The sieve's states; at least one. If ``"auto"`` chose it in vain, the run goes on without it."""
         state = None
         for state in sieve.iterate(examiner.problem, start, self._solve_reduced, examiner.tol):
             yield self._check(examiner, state)

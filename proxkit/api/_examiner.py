@@ -23,6 +23,8 @@ class Examiner:
         ``"infeasible"`` or ``"unbounded"``, once that is shown.
     """
 
+    _mark: float
+
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol
         self.verdict: str | None = None
@@ -66,7 +68,7 @@ class Examiner:
             self._threshold = min(self._threshold, residual * min(max(self.tol / found.error, 0.03), 0.5))
 
     def insist(self, state: State, n_iter: int, *, diagnose: bool = True) -> bool:
-        """Seek the best evidence at a state that the run is not getting beyond. Returns whether that ends it."""
+        """Seek the best evidence at a state where the run is stuck. Returns whether that ends it."""
         found = state.certificate
         if found is None or not self.problem.convex or found.error <= self.tol:
             return False
@@ -100,7 +102,11 @@ class Examiner:
 
     def better_than(self, last: State) -> State:
         """``last``, or an earlier state that was nearer: a method may lose accuracy just before it ends."""
-        if self._best is None or last.certificate is None or not self._best[0][0] < min(last.certificate.error / 10, _FAR):
+        if (
+            self._best is None
+            or last.certificate is None
+            or not self._best[0][0] < min(last.certificate.error / 10, _FAR)
+        ):
             return last
         return replace(self._best[1], size=None)
 

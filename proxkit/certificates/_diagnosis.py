@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from proxkit.core._numeric import inner
-from proxkit.certificates._verdict import gap_at_zero
 from proxkit.certificates._balance import BALANCED, imbalance, term_sizes
+from proxkit.certificates._verdict import gap_at_zero
+from proxkit.core._numeric import inner
 from proxkit.core._problem import Problem
 from proxkit.core._reference import is_finite_everywhere
 from proxkit.core._types import Array
@@ -22,7 +22,7 @@ _WEIGHTS = (1e-1, 1e-3, 1e-5, 1e-7, 1e-9, 1e-11)
 
 
 def diagnose(problem: Problem, x: Array) -> str | None:
-    """``"infeasible"`` or ``"unbounded"``, if the problem can be shown to be so. The search starts at ``x``."""
+    """``"infeasible"`` or ``"unbounded"``, if a search from ``x`` shows the problem to be so."""
     if not (problem.convex and x.size and np.isfinite(x).all()):
         return None
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
-"""The evidence that costs about as much as an iteration: a residual always, and a gap where scaling gives one.
+"""The evidence that costs about an iteration: a residual always, and a gap where scaling gives one.
 
-The gap is summed from the two Fenchel-Young inequalities, of ``f`` and of ``g``. That equals primal minus dual
+The gap is summed from the Fenchel-Young inequalities of ``f`` and of ``g``. That equals primal minus dual
 objective, and cancels less.
 """
 
@@ -119,7 +119,7 @@ def _raise_residual(
 
 
 def prox_step(problem: Problem, x: Array, y: Array, dual: Array) -> tuple[Array, Array]:
-    """A point near ``y`` and a subgradient there, which give the conjugate's value. Each row has its own step."""
+    """A point near ``y`` and a subgradient there. Each row takes a step in its own units."""
     scales = units(problem, x)
     level = natural_level(scales, x, y, dual) or 1.0
     if problem.operator is None:
@@ -206,7 +206,9 @@ def _mapped_by_prox(
         penalty = problem.penalty_value(y)  # with the constant that a sum may leave out
 
     # A row's own size is its value, or what it would be for a point of this norm.
-    typical = max(scales.primal_size(x), 1e-6 * force * scales.curved, 1e-3 * scales.reach) / math.sqrt(x.size)
+    typical = max(scales.primal_size(x), 1e-6 * force * scales.curved, 1e-3 * scales.reach) / math.sqrt(
+        x.size
+    )
     own = np.maximum(np.abs(landed), by_row(typical / np.sqrt(scales.metric.stiffness), y))
     miss = np.abs(y - landed)[outside]
     violation = float(np.divide(miss, own[outside], out=np.zeros_like(miss), where=miss > 0).max(initial=0.0))

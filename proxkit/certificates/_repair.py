@@ -1,7 +1,7 @@
 """A duality gap where scaling the dual point gives none.
 
 A dual pair ``(u, z)`` for ``h(Ax) + lam * g(Bx)`` must meet ``A'u + B'z = 0`` and lie in the domains of both
-conjugates. Each method here moves the pair of a nearly optimal point onto those conditions. The move is as small
+conjugates. Each method here moves a nearly optimal point's pair onto those conditions. The move is as small
 as the residual, so the gap still goes to zero.
 """
 
@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxkit.certificates._direct import prox_step
 from proxkit.certificates._balance import BALANCED, imbalance, term_sizes
+from proxkit.certificates._direct import prox_step
 from proxkit.certificates._verdict import add_bound, gap_at_zero, shrink_dual
 from proxkit.core._certificate import Certificate, Evaluation, evaluate
 from proxkit.core._linear import Selection
@@ -70,7 +70,10 @@ def _bounds(problem: Problem, x: Array, found: Certificate, tol: float, effort: 
     at_x, dual = evaluate(problem.smooth, x), found.dual
     trial = Certificate(found.objective, None, found.kkt, found.error, found.dual, found.gradient)
     trial._violation = found._violation
-    if add_bound(problem, x, trial, height := gap_at_zero(problem, found.objective), x) and trial.error <= tol:
+    if (
+        add_bound(problem, x, trial, height := gap_at_zero(problem, found.objective), x)
+        and trial.error <= tol
+    ):
         found._hidden = 0.0  # under the zero dual, a missed constraint hides nothing
         yield _Bound(height, np.zeros(problem.dual_shape))
     if problem.operator is None and (bound := _clear_free_rows(problem, at_x, found.objective)) is not None:
@@ -100,7 +103,7 @@ def _open_sides(problem: Problem) -> tuple[Array, Array]:
 
 
 def _clear_free_rows(problem: Problem, at_x: Evaluation, objective: float) -> _Bound | None:
-    """Where ``B`` is the identity: make the gradient vanish on the rows that the penalty leaves free, then scale.
+    """Without an operator: make the gradient vanish on the rows that the penalty leaves free, then scale.
 
     ``u`` moves in the metric of the loss's Hessian, which keeps it inside the conjugate's domain.
     """
@@ -138,13 +141,11 @@ def _clear_free_rows(problem: Problem, at_x: Evaluation, objective: float) -> _B
     shrink, conjugate = feasible
     if (gap := outer.conjugate_gap(image, shrink * slope)) is None:
         return None
-    return _Bound(
-        gap + objective - value + conjugate + shrink * inner(gradient, x), -shrink * gradient
-    )
+    return _Bound(gap + objective - value + conjugate + shrink * inner(gradient, x), -shrink * gradient)
 
 
 def _project(problem: Problem, at_x: Evaluation, found: Certificate, effort: int) -> _Bound | None:
-    """Move the pair onto its equation by least squares, and then scale it. That suits norms and bounded sets."""
+    """Move the pair onto its equation by least squares, then scale it. That suits norms and bounded sets."""
     x, image, value, slope, gradient, _ = at_x
     outer, design = problem.smooth.split()
     dual, scales = found.dual if found._given is None else found._given, units(problem, x)
@@ -179,7 +180,7 @@ def _project(problem: Problem, at_x: Evaluation, found: Certificate, effort: int
 def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: float, effort: float) -> _Bound:
     """Newton's method on the augmented Lagrangian. It needs the gradient and the prox alone.
 
-    At every point, the gradient of ``h`` and the prox's move are in the conjugates' domains, with known values.
+    The gradient of ``h`` and the prox's move are always in the conjugates' domains, with known values.
     At the minimum they also meet the equation.
     """
     scales = units(problem, x)

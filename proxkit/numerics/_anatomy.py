@@ -40,7 +40,7 @@ def summands(penalty: ProxOperator, shape: Shape, first: int = 0) -> Iterator[Su
 
 
 def _acts_entrywise(operator: ProxOperator, shape: Shape) -> bool:
-    """Whether the prox of two inputs' entries, mixed, is exactly the mix of their proxes, at every size and step.
+    """Whether mixing the entries of two inputs mixes their proxes exactly, at every size and step.
 
     It spares a user the declaration, without which all entries would have to share one unit.
     """

@@ -78,7 +78,7 @@ class Lagrangian:
     def newton_step(
         self, system: NewtonSystem, point: Point, share: float, floor: float = 0.0
     ) -> tuple[Point, float]:
-        """The next point, or ``point`` if there is no better one, and twice the fall that the full step promised.
+        """The next point, or ``point`` if there is no better one, and twice the fall that the step promised.
 
         That fall is infinite if the step was cut. ``floor`` damps the step without changing the function.
         """

@@ -108,7 +108,7 @@ def _resistance(call: _Call, v: Array, step: float) -> Action:
 
 
 class Resistance:
-    """``I - J`` for a prox's Jacobian ``J``: as a function, as a matrix, or roughly as a number for each row."""
+    """``I - J`` for a prox's Jacobian ``J``: as a function, as a matrix, or roughly by row."""
 
     def __init__(self, action: Action, parts: list[Summand], v: Array, y: Array) -> None:
         self.action, self._parts, self._v, self._y = action, parts, v, y
@@ -133,7 +133,7 @@ class Resistance:
         return rows
 
     def matrix(self, labels: Array, scales: Array) -> Matrix:
-        """The matrix on flat vectors, times ``scales`` for each row. ``labels`` are those of ``entry_blocks``.
+        """The matrix on flat vectors, times ``scales`` by row. ``labels`` are those of ``entry_blocks``.
 
         It takes a probe for each entry of the largest block, and is a vector if no block has two.
         """

@@ -161,7 +161,7 @@ class NewtonSystem:
         self._precondition = self._probed(x, image, bend, resistance.matrix(known.labels, sigma), damping)
         self._allowed = _STALE
         direction = self._precondition(target)
-        # Differences of gradients or proxes are too noisy to refine with, so a good direction is kept as it is.
+        # Differences of gradients or proxes are too noisy to refine with, so a good direction is kept.
         if self._units.force_size(target - multiply(direction)) <= share * self._units.force_size(target):
             return direction
         refined = attempt(self._precondition, 5)[0]
@@ -214,7 +214,7 @@ def _simplest(matrix: Matrix) -> Matrix:
 
 
 def product_work(problem: Problem) -> float:
-    """What a first-order iteration costs, in dense multiplications. It is bound by memory and the interpreter."""
+    """What a first-order iteration costs, in dense multiplications. Memory and the interpreter bound it."""
     known, width = shapes(problem), math.prod(problem.shape[1:])
     matrices = [M for M in (known.design, *(M for M, _ in known.maps or ())) if M is not None]
     entries = sum(4 * M.nnz if sparse.issparse(M) else M.size for M in matrices)

@@ -34,7 +34,7 @@ class NormalEquations:
 
     def __init__(self, blocks: Sequence[Matrix | None], n: int) -> None:
         self.n = n
-        self._blocks = [None if block is None else _stored(block) for block in blocks]
+        self._blocks: list[Any] = [None if block is None else _stored(block) for block in blocks]
         # A block is broad if its product with itself fills the matrix.
         fills = [0.0 if block is None else _fill(block) for block in self._blocks]
         self._broad = [fill > 0.1 * n * n or fill > 200 * n + 1e6 for fill in fills]
@@ -176,7 +176,7 @@ def _sparse_solver(matrix: Matrix, diagonal: Array) -> Solve:
 def _by_rows(rows: Matrix, diagonal: Array) -> Solve:
     """``diag + rows' rows`` through a matrix with a row for each of ``rows`` (Woodbury).
 
-    That formula divides by the diagonal. So the columns where it is least are kept apart, in a Schur complement.
+    That formula divides by the diagonal, so the columns where it is least go into a Schur complement.
     """
     own: Any = rows.power(2).sum(axis=0) if sparse.issparse(rows) else np.einsum("ij,ij->j", rows, rows)
     diagonal = diagonal + _SHIFTS[0] * own

@@ -98,7 +98,12 @@ def _measure(problem: Problem, x: Array, centred: bool) -> Units:
     if curved:
         return found
     factor, size = _penalty_curvature(problem, x, found)
-    return Units(factor * columns, Metric(anatomy(problem), problem.dual_shape, factor * rows), False, size * math.sqrt(factor))
+    return Units(
+        factor * columns,
+        Metric(anatomy(problem), problem.dual_shape, factor * rows),
+        False,
+        size * math.sqrt(factor),
+    )
 
 
 def _balanced_columns(matrix: Matrix, columns: Array, labels: Array) -> Array:
@@ -129,7 +134,7 @@ def _balanced_columns(matrix: Matrix, columns: Array, labels: Array) -> Array:
 
 
 def _penalty_curvature(problem: Problem, x: Array, found: Units) -> tuple[float, float]:
-    """Where ``f`` is flat: the objective's change over the square of a distance that the data sets, and that."""
+    """Where ``f`` is flat: a curvature from the objective's change, and the distance that it spans."""
     metric, origin = found.metric, np.zeros(problem.dual_shape)
     size = max(found.image_size(metric.prox(origin, step)) for step in (1e-60, 1e-30))
     if not size > 1e-20:

@@ -19,7 +19,7 @@ _SMALL_GROUP, _FEW_GROUPS = 40, 10
 
 
 class Barrier(ABC):
-    """``stiffness`` is the natural ratio of ``z`` to ``t`` in each row. ``degree`` counts the inequalities."""
+    """``stiffness`` is each row's natural ratio of ``z`` to ``t``. ``degree`` counts the inequalities."""
 
     z: Array
     degree: int
@@ -54,7 +54,7 @@ class Barrier(ABC):
 
     @abstractmethod
     def follow(self, move: Array) -> float:
-        """Find the move that goes with this one of ``t``. Returns the length at which it meets the boundary."""
+        """Find the move that goes with this one of ``t``, and return where it meets the boundary."""
 
     @abstractmethod
     def advance(self, length: float) -> None:
@@ -72,6 +72,8 @@ def _all_or(mask: Array) -> Any:
 
 class Intervals(Barrier):
     """``t = softness z + (slack above) - (slack below)``, where a slack is positive only at its bound."""
+
+    _moves: list[tuple[Array, Array]]
 
     def __init__(self, piece: ConicPiece, stiffness: Array) -> None:
         super().__init__(piece, stiffness)
@@ -151,11 +153,14 @@ Pair = tuple[Array, Array]
 
 
 class Cones(Barrier):
-    """Second-order cones under Nesterov-Todd scaling. A vector is a pair: a head for each group, and the tails.
+    """Second-order cones under Nesterov-Todd scaling. A vector is a pair: the groups' heads, and the tails.
 
     For a constraint the slack is ``t``, and the dual is ``-z``. For a norm, these are the tails: the slack's
     head is free, and the dual's head is the weight.
     """
+
+    _slack_move: Pair
+    _dual_move: Pair
 
     def __init__(self, piece: ConicPiece, stiffness: Array) -> None:
         super().__init__(piece, stiffness)

@@ -19,9 +19,9 @@ from proxkit.numerics._scaling import Units
 
 
 class ConeProgram:
-    """The variable ``v`` is the flat ``x`` and then the form's further variables. Piece ``k`` takes ``C_k [B 0; 0 I] v``.
+    """The variable ``v`` is the flat ``x`` and then the form's further variables.
 
-    A piece that only picks entries of ``Bx`` adds to the weights of that map's own matrix. Any other has its own.
+    A piece that only picks entries of ``Bx`` adds to the weights of that map's matrix. Others have their own.
     """
 
     def __init__(self, problem: Problem, form: ConicForm, maps: list[tuple[Matrix | None, slice]]) -> None:

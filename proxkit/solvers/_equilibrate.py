@@ -98,7 +98,7 @@ def _known(problem: Problem) -> list[_Balanced | None]:
 
 
 def equilibrated(*, unless: Callable[[Any], bool]) -> Callable[[Iterate], Iterate]:
-    """Decorates ``iterate``. A solver with a fixed step, which is in the user's units, opts out by ``unless``."""
+    """Decorates ``iterate``. ``unless`` exempts a solver whose fixed step is in the user's units."""
 
     def decorate(iterate: Iterate) -> Iterate:
         @wraps(iterate)

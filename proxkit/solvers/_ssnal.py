@@ -78,5 +78,7 @@ class SSNAL(Solver):
             boldness = min(max(boldness * growth, 1.0), _RANGE)
             # A dual that fades as the constraints go slack is no reason to weaken them, but hard steps are.
             shown = natural_level(scales, x, point.y, dual) or natural
-            if shown > 10 * natural or (shown < natural / 10 and (steps > 10 or boldness == _RANGE and not scales.curved)):
+            if shown > 10 * natural or (
+                shown < natural / 10 and (steps > 10 or (boldness == _RANGE and not scales.curved))
+            ):
                 natural *= min(max(math.sqrt(shown / natural), 0.03), 30.0)
