@@ -282,6 +282,15 @@ def intercept_form(term: SmoothTerm, x: Array, rng: Generator) -> None:
                 raise Violation(f"the loss is lower at the shift {show(other)} than at {show(shift)}")
 
 
+def flat_form(term: SmoothTerm, x: Array, rng: Generator) -> None:
+    """``flat_form`` has the term's value and gradient, on the flattened point."""
+    if (flat := term.flat_form(x.shape, False)) is not None:
+        value, slope, typical = _value(flat, x.ravel()), _gradient(flat, x.ravel()), _typical(term, x)
+        same_slope = _close(slope, _gradient(term, x).ravel(), typical)
+        if not (same_slope and _close(value, _value(term, x), typical * norm(x))):
+            raise Violation(f"the form has the value {value:.10g} and the gradient {show(slope)}")
+
+
 LAWS = (
     conduct,
     gradient,
@@ -298,4 +307,5 @@ LAWS = (
     interior_point,
     distance_form,
     intercept_form,
+    flat_form,
 )

@@ -5,6 +5,7 @@ import re
 import numpy as np
 import pyproximal
 import pytest
+from planted import block_soft, hard, in_box, in_simplex, l1, make, onto_simplex, soft
 
 import proxkit as pk
 from proxkit.interop import from_pyproximal
@@ -15,46 +16,10 @@ A, B, C = rng.standard_normal((3, 8)), rng.standard_normal(3), rng.standard_norm
 inf, norm = np.inf, np.linalg.norm
 
 
-def make(value, prox, **members):
-    """A convex operator from plain functions; other members are traits or optional methods."""
-    members = {"convex": True, "__call__": value, "prox": prox, **members}
-    wrapped = {name: staticmethod(item) if callable(item) else item for name, item in members.items()}
-    return type("Made", (pk.ProxOperator,), wrapped)()
-
-
-def l1(x):
-    return np.abs(x).sum()
-
-
-def soft(x, t):
-    return np.sign(x) * np.maximum(np.abs(x) - t, 0)
-
-
-def block_soft(x, t):
-    return x * max(1 - t / norm(x), 0) if x.any() else x
-
-
-def hard(x, limit):
-    return np.where(np.abs(x) > limit, x, 0)
-
-
 def top(x, keys, k):
     out, kept = np.zeros_like(x), np.argsort(keys)[-k:]
     out[kept] = x[kept]
     return out
-
-
-def onto_simplex(x, t=None):
-    u = np.sort(x)[::-1]
-    return np.maximum(x - ((np.cumsum(u) - 1) / np.arange(1, len(x) + 1)).max(), 0)
-
-
-def in_simplex(x):
-    return 0.0 if (x >= 0).all() and np.isclose(x.sum(), 1) else inf
-
-
-def in_box(z):
-    return 0.0 if np.abs(z).max() <= 1 else inf
 
 
 def on_values(x, change):

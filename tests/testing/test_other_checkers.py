@@ -3,6 +3,7 @@
 import numpy as np
 import pylops
 import pytest
+from planted import rejects
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
@@ -65,15 +66,6 @@ def test_maps(op):
 @pytest.mark.parametrize("name", pk.solvers.__all__)
 def test_solvers(name):
     check_solver(getattr(pk.solvers, name)())
-
-
-def rejects(check, name, part, law):
-    """The check names the law, and the lines that it prints fail again."""
-    with pytest.raises(AssertionError, match=f"the law '{law}'") as caught:
-        check(part)
-    lines = [line.strip() for line in str(caught.value).split("To reproduce:\n")[1].splitlines()]
-    with pytest.raises(AssertionError, match=f"the law '{law}'"):
-        exec("\n".join(lines), {"np": np, "pk": pk, name: part})
 
 
 class Softplus(pk.SmoothTerm):

@@ -1,0 +1,129 @@
+"""``check_sieve`` and ``check_problem`` accept ours, and reject planted faults by the right law."""
+
+import numpy as np
+import pytest
+from planted import l1, make, rejects, soft
+
+import proxkit as pk
+from proxkit import linops, prox, smooth
+from proxkit.testing import check_problem, check_sieve, check_solver
+
+rng = np.random.default_rng(0)
+A, b = rng.standard_normal((12, 6)), rng.standard_normal(12)
+FIT = smooth.LeastSquares(A, b)
+
+
+class Growing(pk.Sieve):
+    """Frees the five worst violators in each round."""
+
+    def __init__(self, fault=None):
+        self.fault, self._last = fault, {}
+
+    def missing(self, problem):
+        fits = problem.operator is None and problem.convex and problem.penalty.separable
+        return None if fits and len(problem.shape) == 1 else "a separable penalty"
+
+    def iterate(self, problem, start, solve, tol):
+        x, n = start.x.copy(), problem.shape[0]
+        free = self._last.setdefault(n, x != 0) if self.fault == "remembers" else x != 0
+        while True:
+            pull = abs(problem.prox(x - 1e-3 * problem.smooth.gradient(x), 1e-3)) * ~free
+            free[np.argsort(-pull)[:5]] = True
+            keep = np.flatnonzero(free)
+            fit, penalty = problem.smooth.compose(np.eye(n)[:, keep]), problem.penalty.restrict(keep, (n,))
+            reduced = pk.Problem(fit, penalty, lam=1.0 if self.fault == "drops lam" else problem.lam)
+            state = solve(reduced, pk.State(x if self.fault == "full start" else x[keep]), tol / 10)
+            x = x if self.fault == "in place" else np.zeros(n)
+            x[keep] = state.x
+            yield pk.State(state.x if self.fault == "reduced state" else x)
+            if self.fault == "one round" or (self.fault == "trusts its start" and start.x.any()):
+                return
+
+
+@pytest.mark.parametrize("name", pk.sieves.__all__)
+def test_our_sieves_pass(name):
+    check_sieve(getattr(pk.sieves, name)())
+
+
+def test_a_users_sieve_passes():
+    check_sieve(Growing(), on="hidden feature")
+
+
+@pytest.mark.parametrize(
+    ("law", "fault"),
+    [
+        ("states", "reduced state"),
+        ("states", "full start"),
+        ("unchanged", "in place"),
+        ("stateless", "remembers"),
+        ("converges", "one round"),
+        ("converges", "drops lam"),
+        ("any_start", "trusts its start"),
+        ("path", "trusts its start"),
+    ],
+)
+def test_faulty_sieves(law, fault):
+    with pytest.raises(AssertionError, match=f"the law '{law}'"):
+        check_sieve(Growing(fault), laws=law, on="hidden feature", max_iter=300 if "lam" in fault else 20_000)
+
+
+def test_a_compiled_twin_that_is_not_the_solver():
+    class Hasty(pk.solvers.FISTA):
+        def compiled_form(self, penalty, form, step):
+            return super().compiled_form(penalty, pk.structure.KernelForm(form.kernel), 1e-9 * step)
+
+    rejects(check_solver, "solver", Hasty(), "compiled_form", laws="compiled_form", max_iter=300)
+
+
+MODELS = {
+    "raw units": pk.Problem(
+        smooth.LeastSquares(A * 10.0 ** np.arange(-3, 3) + 50, 1e3 * b, intercept=True), prox.L1(), lam=100
+    ),
+    "two penalties": pk.Problem(FIT, [prox.L1(), prox.Box(-0.1, 0.1)], operator=[linops.Difference(6), None]),
+    "complex": pk.Problem(smooth.LeastSquares(A[:, :3] + 1j * A[:, 3:], b), prox.L1()),
+    "image": pk.Problem(
+        smooth.SquaredDistance(A[:3, :3]),
+        prox.AlongAxis(prox.L2(), 0),
+        operator=linops.Gradient((3, 3)),
+        lam=0.3,
+    ),
+    "nonconvex": pk.Problem(FIT, prox.MCP()),
+}
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_right_models_pass(name):
+    check_problem(MODELS[name], examples=8)
+
+
+def test_a_faulty_part_is_named():
+    wrong = make(l1, lambda x, t: soft(x, 1.000001 * t))
+    message = rejects(check_problem, "problem", pk.Problem(FIT, [prox.L2(), wrong]), "penalties", examples=8)
+    assert "Penalty 1" in message and "1.000001 g" in message
+    term = smooth.Function(FIT, lambda x: 1.01 * FIT.gradient(x), shape=6)
+    rejects(check_problem, "problem", pk.Problem(term, prox.L1()), "smooth", time_limit=0.05)
+    skewed = linops.Function(A.dot, lambda z: 1.01 * A.T @ z, 6, 12)
+    rejects(check_problem, "problem", pk.Problem(FIT, prox.L1(), operator=skewed), "maps")
+
+
+def test_a_fault_that_shows_only_at_the_problems_scale():
+    op = make(l1, lambda x, t: np.clip(soft(x, t), -1e8, 1e8))
+    problem = pk.Problem(smooth.SquaredDistance(1e9 * b[:4]), op, lam=1e8)
+    rejects(check_problem, "problem", problem, "penalties", laws="penalties", examples=8, time_limit=0.05)
+
+
+def test_a_false_conjugate_gives_false_gaps():
+    op = make(l1, soft, conjugate=lambda z: 0.0)
+    with pytest.raises(AssertionError, match="the law '(gap|solvers_agree)'"):
+        check_problem(pk.Problem(FIT, op, lam=2.0), laws=["gap", "solvers_agree"], time_limit=0.1)
+
+
+def test_it_warns_if_nothing_converges():
+    with pytest.warns(pk.ConvergenceWarning, match="only the parts"):
+        check_problem(MODELS["two penalties"], laws="gap", tol=1e-14, time_limit=1e-9)
+
+
+def test_bad_arguments_are_named():
+    for check, name in ((check_problem, "problem"), (check_sieve, "sieve")):
+        with pytest.raises(ValueError, match=f"{name} must be"):
+            check(prox.L1())
