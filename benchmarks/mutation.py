@@ -1,12 +1,15 @@
 """How many faults check_prox finds at its defaults, among mutants of NumPy twins of the catalogue.
 
-With --seeds, it tests the other side: that the twins themselves are not refused.
+With --seeds, it tests the other side: that no twin and no operator of the catalogue is refused.
 """
 
+import runpy
 import statistics
+import sys
 import time
 from collections import Counter
-from typing import NamedTuple
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 from _common import options, table
@@ -24,9 +27,9 @@ class Outcome(NamedTuple):
     seconds: float
 
 
-def refusal(op: pk.ProxOperator, shape: tuple[int, ...], seed: int = 0) -> str | None:
+def refusal(op: pk.ProxOperator, shape: tuple[int, ...], **settings: Any) -> str | None:
     try:
-        pk.testing.check_prox(op, shape, seed=seed)
+        pk.testing.check_prox(op, shape, **settings)
     except AssertionError as failure:
         return str(failure)
     return None
@@ -48,6 +51,23 @@ def run(twins: list[Twin], every: int, kinds: str, verdicts: Counter[str]) -> li
     return outcomes
 
 
+def catalogue() -> list[tuple[pk.ProxOperator, tuple[int, ...]]]:
+    """The instances that the test suite verifies."""
+    sys.path.append(str(tests := Path(__file__).parents[1] / "tests"))
+    entries = runpy.run_path(str(tests / "prox" / "test_catalogue.py"))["CATALOGUE"]
+    return [(entry.op, entry.shape) for entry in entries]
+
+
+def false_alarms(right: list[Any], seeds: int, rotate: bool, examples: int) -> None:
+    runs = [(k, seed) for k in range(len(right)) for seed in ([k % seeds] if rotate else range(seeds))]
+    refused = 0
+    for k, seed in runs:
+        if message := refusal(*right[k], seed=seed, examples=examples):
+            refused += 1
+            print(f"operator {k}, seed {seed}: {message}\n", flush=True)
+    print(f"{refused} of {len(runs)} runs refused one of {len(right)} right operators")
+
+
 def row(name: str, outcomes: list[Outcome]) -> tuple[object, ...]:
     caught, seconds = sum(o.caught for o in outcomes), statistics.median(o.seconds for o in outcomes)
     return name, len(outcomes), caught, f"{caught / len(outcomes):.1%}", seconds
@@ -58,16 +78,17 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", help="names of twins, or 'tuned' or 'held-out'")
     parser.add_argument("--every", type=int, default=1, help="take one mutant in this many")
     parser.add_argument("--kind", default="", help="take the mutants whose kind contains this text")
-    parser.add_argument("--seeds", type=int, help="verify the twins themselves, with this many seeds each")
+    parser.add_argument("--seeds", type=int, help="verify the right operators, with this many seeds each")
+    parser.add_argument("--rotate", action="store_true", help="with --seeds: give each only one of the seeds")
+    parser.add_argument("--examples", type=int, default=200, help="with --seeds: as for check_prox")
     given = parser.parse_args()
     sets = {
         name: [t for t in twins if not given.only or {name, t.prox.__name__} & set(given.only)]
         for name, twins in (("tuned", TWINS), ("held-out", HELD_OUT))
     }
     if given.seeds:
-        runs = [(twin, seed) for twins in sets.values() for twin in twins for seed in range(given.seeds)]
-        refused = [message for twin, seed in runs if (message := refusal(twin.operator(), twin.shape, seed))]
-        print(*refused, f"{len(refused)} of {len(runs)} runs refused a right twin", sep="\n\n")
+        right = [(twin.operator(), twin.shape) for twins in sets.values() for twin in twins]
+        false_alarms(right + ([] if given.only else catalogue()), given.seeds, given.rotate, given.examples)
         return
     verdicts: Counter[str] = Counter()
     with np.errstate(all="ignore"):

@@ -231,8 +231,9 @@ def gap(model: _Model) -> None:
             bound = _dual_bound(objective, claimed + 1e-12)
             if bound > best.objective + allowance(model.problem, model.tol, best):
                 raise Violation(
-                    f"{where}, the objective {objective:.12g} has the gap\n"
-                    f"{claimed:.3g}, so that none would be below {bound:.12g}; but {best.method} reaches {best.objective:.12g}"
+                    f"{where}, the objective {objective:.12g} has the gap "
+                    f"{claimed:.3g}, so that none would be below {bound:.12g};\n"
+                    f"but {best.method} reaches {best.objective:.12g}"
                 )
 
 

@@ -60,6 +60,13 @@ _INDIRECT = (*_AMBIGUOUS, _precision.resolvent, _precision.envelope)
 OF_THE_PROX = (_conduct.output, _optimality.finite, _optimality.optimal, *_INDIRECT)
 # These need few calls, so they can run on a long vector.
 _CHEAP = (*LAWS[:2], _optimality.finite, _precision.resolvent, _precision.envelope, _conduct.separable)
+# The others are about the operator as a whole, and need fewer inputs.
+_LOCAL = tuple(
+    law
+    for law in LAWS
+    if law
+    not in (*_forms.LAWS, _conduct.input_unchanged, _conduct.absolute, _conduct.shape, _conduct.restrict)
+)
 
 #: A trial, and the laws that it is for.
 Task = tuple[Trial, Sequence[Law]]
@@ -124,8 +131,9 @@ class Examination:
         """The drawn cases, then those that a search finds, then other lengths."""
         subject = self.subject(shape, plan.scales)
         # A fault that shows at ordinary steps should be reported there.
-        for case in sorted(draw_cases(shape, plan), key=lambda case: not 0.01 <= case.step <= 100):
-            yield _search.finished(subject, case), LAWS
+        cases = sorted(draw_cases(shape, plan), key=lambda case: not 0.01 <= case.step <= 100)
+        for k, case in enumerate(cases):
+            yield _search.finished(subject, case), LAWS if k < 4 or k % 3 == 0 else _LOCAL
         if any(law in OF_THE_PROX for law in self.laws):
             for search in (_search.sweep, _search.kinks):
                 yield from ((trial, OF_THE_PROX) for trial in search(subject, plan))
@@ -134,14 +142,17 @@ class Examination:
 
     def _other_lengths(self, plan: Plan) -> Iterator[Task]:
         """The trait ``symmetric`` promises any length, and a sieve relies on it."""
-        for length in (1, 2, 3, 40):
+        for length in (1, 2, 40):
             subject = self.subject((length,), plan.scales)
-            for case in draw_cases((length,), plan, 13 if length == 1 else 31):
+            for case in draw_cases((length,), plan, 15 if length == 1 else 31):
                 yield _search.finished(subject, case), LAWS
-        step = min(max(0.5, plan.scales[0]), plan.scales[1])
-        if plan.scales[0] <= 1 <= plan.scales[1]:
-            for length, laws in ((plan.examples + 101, LAWS), (min(50 * plan.examples + 7, 100_003), _CHEAP)):
-                yield Trial(self.subject((length,), plan.scales), long_vector(length), step), laws
+        if plan.scales[0] <= 0.5 and plan.scales[1] >= 3:
+            # Few cases are drawn at each length, and all of them might lie below a threshold.
+            for x in ([-1.7], [2.9], [1.3, -2.1, 0.4]):
+                yield Trial(self.subject((len(x),), plan.scales), np.array(x), 0.5), _CHEAP
+            lengths = {plan.examples + 101: LAWS if plan.examples >= 100 else _CHEAP}
+            for length, laws in (lengths | {min(50 * plan.examples + 7, 100_003): _CHEAP}).items():
+                yield Trial(self.subject((length,), plan.scales), long_vector(length), 0.5), laws
 
     def first_failure(self, tasks: Iterator[Task], laws: Sequence[Law]) -> Finding | None:
         """The first trial at which one of ``laws`` fails. Later tasks are left in the iterator."""

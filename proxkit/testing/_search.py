@@ -12,7 +12,6 @@ from proxkit.testing._laws import rounded
 from proxkit.testing._precision import allowed_shift
 from proxkit.testing._trial import Subject, Trial
 
-_PAIRS_PER_EXAMPLE = 10
 _MOST_SUSPECTS = 8
 
 
@@ -41,6 +40,11 @@ def _edge(subject: Subject, x: Array, step: float) -> Array:
     while (middle := 0.5 * (near + far)) not in (near, far):
         near, far = (middle, far) if regime(middle) == here else (near, middle)
     return x * (near if x.flat[0] > 0 else far)
+
+
+def _effort(plan: Plan) -> int:
+    """The pairs of a sweep: ten for each example, and fewer in a quick run."""
+    return plan.examples * min(10, plan.examples // 15 + 1)
 
 
 def _spread(low: float, high: float, count: int, rng: np.random.Generator) -> Array:
@@ -93,7 +97,7 @@ def _sharpest(
 def kinks(subject: Subject, plan: Plan) -> Iterator[Trial]:
     """Inputs at the kinks of the prox and on both sides of its jumps, along rays and along single entries."""
     rng = np.random.default_rng([plan.seed, 1])
-    for k, (x, step) in enumerate(_inputs(subject, plan.examples // 5, rng)):
+    for k, (x, step) in enumerate(_inputs(subject, _effort(plan) // 40 + 2, rng)):
         start, move = 0.02 * x, 2 * x
         if k % 2:
             start, move, entry = x.copy(), np.zeros(x.shape), rng.integers(x.size)
@@ -112,7 +116,7 @@ def sweep(subject: Subject, plan: Plan) -> Iterator[Trial]:
     A pair costs two calls, so they lie densely enough to meet a fault in a narrow band of inputs or steps.
     """
     rng, suspects = np.random.default_rng([plan.seed, 2]), 0
-    for x, step in _inputs(subject, _PAIRS_PER_EXAMPLE * plan.examples, rng):
+    for x, step in _inputs(subject, _effort(plan), rng):
         pair, other = [(x, step)], max(step * rng.uniform(0.2, 0.9), subject.scales[0])
         try:
             p = subject.prox(x, step)

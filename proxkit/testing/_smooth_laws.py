@@ -177,7 +177,11 @@ def hessian(term: SmoothTerm, x: Array, rng: Generator) -> None:
     }
     for name, use in offers.items():
         if (offered := getattr(term, name)(x.copy())) is not None:
-            claimed, floor = as_output(use(offered), x, name), 1e-8 * typical / max(norm(x), 1.0)
+            # Far out, a curvature that should vanish keeps the rounding error of the large numbers in it.
+            claimed, floor = (
+                as_output(use(offered), x, name),
+                typical * (1e-8 / max(norm(x), 1.0) + EPS * norm(x)),
+            )
             found = _derivative_differs(
                 lambda y: np.array(term.gradient(y)), x, direction, claimed, typical, floor
             )

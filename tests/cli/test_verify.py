@@ -44,7 +44,7 @@ def verify(tmp_path, monkeypatch, capsys):
         ["own_parts:Mine"],
         ["own_parts:value,prox", "--convex", "--separable"],
         ["own_parts.py:value", "own_parts.py:prox"],
-        ["pyproximal:Nuclear((2, 2))", "--shape", "2x2"],
+        ["pyproximal:L21(2)", "--shape", "2x2"],
         ["proxkit.prox:L2", "--complex", "--shape", "2"],
         ["own_parts:problem"],
     ],

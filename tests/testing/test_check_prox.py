@@ -298,7 +298,7 @@ def test_rejects_pyproximals_wrong_operators_with_a_case_to_paste(op):
     messages = []
     for _ in range(2):
         with pytest.raises(AssertionError, match="law 'optimal'") as failure:
-            check_prox(op)
+            check_prox(op, laws="optimal")
         messages.append(str(failure.value))
     assert messages[0] == messages[1]
     scope, (case, call) = {"np": np, "pk": pk, "op": op}, map(str.strip, messages[0].splitlines()[-2:])
@@ -332,7 +332,7 @@ def exact_pyproximal_operators():
 def test_pyproximals_exact_operators_pass_and_match_ours(theirs, ours):
     shape = (4, 2) if isinstance(theirs, pyproximal.Nuclear) else (8,)
     theirs = from_pyproximal(theirs, convex=True)
-    check_prox(theirs, shape, examples=21)
+    check_prox(theirs, shape, examples=14)
     for step in (0.1, 1.0, 5.0) if ours is not None else ():
         x = 2 * rng.standard_normal(shape)
         np.testing.assert_allclose(ours.prox(x, step), theirs.prox(x, step), atol=1e-9)

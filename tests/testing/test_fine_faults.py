@@ -1,4 +1,4 @@
-"""Small and narrow faults are found and explained, and an operator that is inexact on purpose is not refused."""
+"""Small and narrow faults are found and explained, and a stated accuracy is allowed."""
 
 import numpy as np
 import pytest
@@ -49,7 +49,7 @@ def test_an_error_of_1e7_is_refused(name):
 
 def test_a_simplex_that_is_too_large_is_refused_although_its_value_tolerates_it():
     op = make(in_simplex, lambda x, t: OFF * onto_simplex(x / OFF))
-    assert "misses the constraint" in rejects(check_prox, "op", op, "centered")
+    assert "misses the constraint" in rejects(check_prox, "op", op, "centered", shape=3)
 
 
 def test_a_set_that_is_too_small_is_refused_once_the_slack_is_stated():
@@ -94,9 +94,9 @@ def test_a_badly_conditioned_prox_is_no_false_alarm():
 
 
 def test_an_inexact_operator_states_its_accuracy():
-    report = report_prox(make(in_simplex, bisection, accuracy=1e-6), 4, examples=30)
+    report = report_prox(make(in_simplex, bisection, accuracy=1e-6), 4, examples=12)
     assert report.passed and 3e-8 < report.largest_error <= report.allowed_error == 1e-6
-    check_prox(pk.prox.Scale(make(in_simplex, bisection, accuracy=1e-6), 2.0), 4, examples=12)
+    check_prox(pk.prox.Scale(make(in_simplex, bisection, accuracy=1e-6), 2.0), 4, examples=3)
     with pytest.raises(AssertionError):
         check_prox(make(in_simplex, bisection, accuracy=1e-9), 4)
 

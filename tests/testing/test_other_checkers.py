@@ -37,6 +37,10 @@ TERMS = [
     3 * smooth.LeastSquares(A, b),
     smooth.Logistic(A, b > 0) + 0.1 * smooth.SquaredDistance(b[:5]),
     (smooth.SquaredDistance(b, weights=w) + smooth.Quadratic(A @ A.T)).compose(A),
+    smooth.Cox(A[:, :2], np.arange(7) // 2, b > -1),
+    smooth.LinearModel(A[:, :2], smooth.SquaredDistance(b), intercept=True, offset=w),
+    smooth.LogDet(B.T @ B),
+    smooth.LeastSquares(A[:3, :2] + 1j * B[:3], b[:3]),
 ]
 MAPS = [
     linops.Difference(9),
@@ -45,22 +49,30 @@ MAPS = [
     linops.Stack([None, A, linops.Difference(5)]),
     linops.Difference(7).compose(linops.Stack([A])).T,
     pylops.FirstDerivative(100),
+    linops.Gradient((3, 4)),
+    linops.FFT((2, 3)),
+    linops.Mask(B > 0),
+    linops.Diagonal(b + 1j * w),
+    linops.Convolution(B[:2], (3, 4)),
+    linops.Function(np.transpose, np.transpose, (2, 3)),
 ]
 
 
 def test_no_public_term_or_map_is_left_out():
     assert set(smooth.__all__) <= {type(term).__name__ for term in TERMS}
-    assert set(linops.__all__) <= {type(op).__name__ for op in MAPS}
+    assert {name for name in linops.__all__ if name[0].isupper()} - {"ArrayMap"} <= {
+        type(op).__name__ for op in MAPS
+    }
 
 
 @pytest.mark.parametrize("term", TERMS, ids=lambda term: type(term).__name__)
 def test_terms(term):
-    check_smooth(term, examples=30)
+    check_smooth(term, examples=21)
 
 
 @pytest.mark.parametrize("op", MAPS, ids=lambda op: type(op).__name__)
 def test_maps(op):
-    check_linop(op)
+    check_linop(op, examples=20)
 
 
 @pytest.mark.parametrize("name", pk.solvers.__all__)

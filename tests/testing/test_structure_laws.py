@@ -1,4 +1,4 @@
-"""A false declaration of structure is refused by the law of its name. The catalogue's tests cover true ones."""
+"""A false declaration of structure is refused by the law of its name."""
 
 import numpy as np
 import pytest

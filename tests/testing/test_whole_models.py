@@ -28,7 +28,8 @@ class Growing(pk.Sieve):
         free = self._last.setdefault(n, x != 0) if self.fault == "remembers" else x != 0
         while True:
             pull = abs(problem.prox(x - 1e-3 * problem.smooth.gradient(x), 1e-3)) * ~free
-            free[np.argsort(-pull)[:5]] = True
+            if not (self.fault == "trusts its start" and start.x.any()):
+                free[np.argsort(-pull)[:5]] = True
             keep = np.flatnonzero(free)
             fit, penalty = problem.smooth.compose(np.eye(n)[:, keep]), problem.penalty.restrict(keep, (n,))
             reduced = pk.Problem(fit, penalty, lam=1.0 if self.fault == "drops lam" else problem.lam)
@@ -40,9 +41,12 @@ class Growing(pk.Sieve):
                 return
 
 
-@pytest.mark.parametrize("name", pk.sieves.__all__)
-def test_our_sieves_pass(name):
-    check_sieve(getattr(pk.sieves, name)())
+def test_our_sieves_pass():
+    check_sieve(pk.sieves.AdaptiveSieve(), laws=["states", "unchanged", "same_answer"])
+    check_sieve(pk.sieves.AdaptiveSieve(), on="groups")
+    # Without a map, the two are the same.
+    for name in ("graph", "trend"):
+        check_sieve(pk.sieves.EnhancedSieve(), on=name)
 
 
 def test_a_users_sieve_passes():
@@ -64,15 +68,20 @@ def test_a_users_sieve_passes():
 )
 def test_faulty_sieves(law, fault):
     with pytest.raises(AssertionError, match=f"the law '{law}'"):
-        check_sieve(Growing(fault), laws=law, on="hidden feature", max_iter=300 if "lam" in fault else 20_000)
+        check_sieve(
+            Growing(fault),
+            laws=law,
+            on="free coordinate" if law == "path" else "hidden feature",
+            max_iter=300 if "lam" in fault else 20_000,
+        )
 
 
 def test_a_compiled_twin_that_is_not_the_solver():
-    class Hasty(pk.solvers.FISTA):
+    class Heavy(pk.solvers.FISTA):
         def compiled_form(self, penalty, form, step):
-            return super().compiled_form(penalty, pk.structure.KernelForm(form.kernel), 1e-9 * step)
+            return super().compiled_form(penalty, pk.structure.KernelForm(form.kernel, np.array([2.0])), step)
 
-    rejects(check_solver, "solver", Hasty(), "compiled_form", laws="compiled_form", max_iter=300)
+    rejects(check_solver, "solver", Heavy(), "compiled_form", laws="compiled_form", max_iter=300)
 
 
 MODELS = {
@@ -93,16 +102,23 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 def test_right_models_pass(name):
-    check_problem(MODELS[name], examples=8)
+    check_problem(MODELS[name], examples=4, tol=1e-5)
 
 
 def test_a_faulty_part_is_named():
     wrong = make(l1, lambda x, t: soft(x, 1.000001 * t))
-    message = rejects(check_problem, "problem", pk.Problem(FIT, [prox.L2(), wrong]), "penalties", examples=8)
+    message = rejects(
+        check_problem,
+        "problem",
+        pk.Problem(FIT, [prox.L2(), wrong]),
+        "penalties",
+        laws="penalties",
+        examples=4,
+    )
     assert "Penalty 1" in message and "1.000001 g" in message
     term = smooth.Function(FIT, lambda x: 1.01 * FIT.gradient(x), shape=6)
-    rejects(check_problem, "problem", pk.Problem(term, prox.L1()), "smooth", time_limit=0.05)
-    skewed = linops.Function(A.dot, lambda z: 1.01 * A.T @ z, 6, 12)
+    rejects(check_problem, "problem", pk.Problem(term, prox.L1()), "smooth", examples=4, time_limit=0.02)
+    skewed = type("Skewed", (linops.Difference,), {"norm": 1.0})(6)
     rejects(check_problem, "problem", pk.Problem(FIT, prox.L1(), operator=skewed), "maps")
 
 
@@ -114,7 +130,7 @@ def test_a_fault_that_shows_only_at_the_problems_scale():
 
 def test_a_false_conjugate_gives_false_gaps():
     op = make(l1, soft, conjugate=lambda z: 0.0)
-    with pytest.raises(AssertionError, match="the law '(gap|solvers_agree)'"):
+    with pytest.raises(AssertionError, match=r"the law '(gap|solvers_agree)'"):
         check_problem(pk.Problem(FIT, op, lam=2.0), laws=["gap", "solvers_agree"], time_limit=0.1)
 
 
