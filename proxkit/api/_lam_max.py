@@ -70,7 +70,7 @@ def lam_max(problem: Problem) -> float:
 
     space = _free_space(terms, shape)
     if loss is not None:
-        force = _force_of_loss(*loss, space, shape)
+        force = _force_of_loss(loss[0], loss[1], space, shape)
     else:
         force = _force_of_smooth(problem.smooth, plain.penalty, space, shape)
     if not np.isfinite(force).all():
@@ -107,7 +107,7 @@ def _priced_rows(penalty: ProxOperator, shape: Shape) -> Array | None:
     """A mask of rows, if the penalty is zero exactly where those rows are."""
     probe = np.random.default_rng(0).standard_normal(shape)
     kept = _project(penalty, probe)
-    priced = ~as_rows(kept).any(axis=1)
+    priced: Any = ~as_rows(kept).any(axis=1)
     expected = probe * ~priced.reshape(-1, *[1] * (len(shape) - 1))
     fits = np.allclose(kept, expected, 1e-9, 0) and np.allclose(_project(penalty, -probe), -expected, 1e-9, 0)
     return priced if fits else None

@@ -4,7 +4,7 @@ import os
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -23,10 +23,13 @@ from proxkit.api._solve import (
     presenting,
 )
 from proxkit.api._stored import PathStore
-from proxkit.core import Array, ConvergenceWarning, Problem, Result, Sieve, Solver, State
+from proxkit.core import Array, ConvergenceWarning, Problem, Result, Sieve, SmoothTerm, Solver, State
 from proxkit.core._numeric import as_rows, norm
 from proxkit.core._progress import progress_bar
+from proxkit.core._standard import Standard
 from proxkit.core._validation import as_integer, as_number, as_weights
+from proxkit.smooth import LinearModel
+from proxkit.solvers._follower import Follower
 from proxkit_cy.graph.edges import extrapolate
 
 
@@ -101,7 +104,14 @@ def solve_path(
     results: dict[int, Result] = {}
     store = PathStore(problem)
     recent: list[Result] = []
+    follower = None
+    if (solver, sieve, callback, checkpoint) == ("auto", "auto", None, None) and type(standard) is Standard:
+        follower = Follower.of(problem.with_lam(1.0), state.x) if problem._loss is None else None
     for index in order:
+        if follower is not None and (lam := float(lams[index])) > 0:
+            if (found := follower.solve(lam, tol, driver.max_iter, driver.deadline)) is not None:
+                results[index], state = _with_intercept(problem.smooth, found), State(found.x)
+                continue
         point = given.with_lam(lams[index]).standard().problem
         if saved is None or (result := saved.load(index)) is None:
             result = driver.run(point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point))
@@ -110,6 +120,8 @@ def solve_path(
         assert result._state is not None
         if result.status != "diverged":
             state = replace(result._state, dual=result.dual, certificate=None, size=None, _spare_dual=False)
+            if follower is not None:
+                follower.move_to(result.x, point.lam)
         recent = [*recent[-1:], result] if result.converged else []
         result._state = None
         results[index] = store.keep(present(standard, result))
@@ -119,6 +131,15 @@ def solve_path(
         message = f"{len(failed)} of {len(path)} points did not converge. At lam={failed[0].lam:g}, "
         warnings.warn(message + describe_failure(failed[0], tol), ConvergenceWarning, stacklevel=2)
     return path
+
+
+def _with_intercept(smooth: SmoothTerm, result: Result) -> Result:
+    """A follower's result. It has found the intercept already, and another search would cost as much again."""
+    if type(smooth).intercept_at is LinearModel.intercept_at:
+        result.intercept = cast(LinearModel, smooth)._uncentred(result.x, result.intercept)
+    else:
+        result.intercept = smooth.intercept_at(result.x)
+    return result
 
 
 def least_ratio(rows: float, columns: int) -> float:

@@ -57,7 +57,8 @@ class _Structured(Stored):
         penalty = L1() if self.penalty is None else self.penalty
         intercept = as_flag(self.fit_intercept, "fit_intercept")
         model = Model(X, y, penalty, loss, self.operator, intercept, weights)
-        problem, limits = model.problem(), {"tol": self.tol, "max_iter": self.max_iter}
+        problem = model.problem()
+        limits: dict[str, Any] = {"tol": self.tol, "max_iter": self.max_iter}
         self.cv_ = None
         if self.lam is not None and np.ndim(self.lam) == 0:
             self.result_ = solve(problem.with_lam(as_number(self.lam, "lam")), **limits)
@@ -182,6 +183,7 @@ class StructuredClassifier(_Structured, Classification):
             self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, multi_output=self._multilabel
         )
         check_classification_targets(y)
+        codes: Array
         if self._multilabel:
             self.classes_, codes = np.arange(y.shape[1]).astype(np.promote_types(y.dtype, "i1")), dense(y) > 0
         else:

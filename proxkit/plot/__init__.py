@@ -3,13 +3,14 @@
 Each function draws on ``ax``, or on a new figure, and returns the Axes.
 """
 
-from proxkit.plot._clusters import affinity, cluster_path, dendrogram
+from proxkit.plot._clusters import affinity, biclusters, cluster_path, dendrogram
 from proxkit.plot._prox import prox
 from proxkit.plot._runs import coefficient_path, convergence, sieve_sizes
 from proxkit.plot._selection import cross_validation
 
 __all__ = [
     "affinity",
+    "biclusters",
     "cluster_path",
     "coefficient_path",
     "convergence",

@@ -1,5 +1,6 @@
 """Losses for two classes."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy.special import expit, xlogy
 from proxkit.core._types import Array
 from proxkit.smooth._linear_model import LinearModel
 from proxkit.smooth._loss import SLACK, EntrywiseLoss, design_and_targets
+from proxkit_cy.operators import logistic
 
 
 class Logistic(LinearModel):
@@ -50,7 +52,24 @@ def _signs(y: Array) -> Array:
 
 
 class _Logistic(EntrywiseLoss):
+    """A vector of predictions has compiled forms of what a path asks for at every step."""
+
     _curvature = 0.25
+
+    def value_and_gradient(self, x: Array) -> tuple[float, Array]:
+        if x.ndim > 1:
+            return super().value_and_gradient(x)
+        return logistic.value_and_slopes(np.ascontiguousarray(x, float), self.targets, self.weights)
+
+    def hessian_diagonal(self, x: Array) -> Array | None:
+        return logistic.bends(np.ascontiguousarray(x, float), self.weights) if x.ndim == 1 else None
+
+    def conjugate_gap(self, x: Array, v: Array) -> float | None:
+        if x.ndim > 1:
+            return super().conjugate_gap(x, v)
+        x, v = np.ascontiguousarray(x, float), np.ascontiguousarray(v, float)
+        gap = logistic.gap(x, self.targets, self.weights, v, SLACK)
+        return gap if math.isfinite(gap) else None
 
     def _values(self, u: Array) -> Array:
         return np.maximum(-self.targets * u, 0.0) + np.log1p(np.exp(-np.abs(u)))

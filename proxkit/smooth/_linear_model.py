@@ -92,12 +92,13 @@ class LinearModel(Composed):
         return self._shifted(loss, level), MatrixMap(matrix)
 
     def intercept_at(self, x: Array) -> Array | float | None:
-        found = super().intercept_at(x)
-        if self._centre is None:
-            return found
-        means, level = self._centre
-        total = (level if found is None else found) - means @ x
-        return float(total) if x.ndim == 1 else total
+        return self._uncentred(x, super().intercept_at(x))
+
+    def _uncentred(self, x: Array, shift: Any) -> Array | float | None:
+        """The intercept for the caller's design, given the outer function's for the centred one."""
+        if self._centre is not None:
+            shift = (self._centre[1] if shift is None else shift) - self._centre[0] @ x
+        return float(shift) if x.ndim == 1 and shift is not None else shift
 
     def hessian(self, x: Array) -> Matrix | None:
         if (form := self._outer.intercept_form()) is None:

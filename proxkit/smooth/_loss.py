@@ -110,5 +110,5 @@ class EntrywiseLoss(Loss):
         return None if diagonal is None else sparse.diags_array(diagonal, format="csr")
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array]:
-        bends = self._weighted(self._bends(x))
+        bends = self.hessian_diagonal(x) if x.ndim == 1 else self._weighted(self._bends(x))
         return lambda direction: bends * direction

@@ -5,6 +5,7 @@ modules += {
     'group_norm',
     'l0',
     'l1',
+    'logistic',
     'overlap',
     'partition',
     'radial',

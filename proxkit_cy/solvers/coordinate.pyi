@@ -8,16 +8,32 @@ _Array = NDArray[Any]
 
 LARGEST_BLOCK: int
 
-def descend(
-    matrix: Any,
-    gram: bool,
-    start: _Array,
-    state: _Array,
-    kernel: Kernel,
-    weights: _Array | None,
-    labels: _Array | None,
-    lam: float,
-    goal: float,
-    reduction: float,
-    most: int,
-) -> tuple[_Array, int, float]: ...
+class Descent:
+    def __init__(
+        self,
+        matrix: Any,
+        kernel: Kernel,
+        weights: _Array | None,
+        labels: _Array | None,
+        width: int,
+        gram: bool,
+        intercept: bool,
+        convex: bool,
+    ) -> None: ...
+    def weigh(self, bends: _Array, damping: float, lasting: bool) -> None: ...
+    def run(
+        self,
+        origin: _Array,
+        slope: _Array,
+        guess: _Array | None,
+        lam: float,
+        goal: float,
+        reduction: float,
+        most: int,
+    ) -> tuple[_Array, _Array, int, float]: ...
+    def image(self, x: _Array) -> _Array: ...
+    def measure(self, x: _Array, gradient: _Array, lam: float) -> tuple[float, float, float, float]: ...
+    def survey(self, x: _Array, gradient: _Array, lam: float, may_drop: bool) -> int: ...
+    def residual(self, x: _Array, gradient: _Array, lam: float, step: float) -> float: ...
+
+def continued(before: _Array, last: _Array, reach: float) -> _Array: ...

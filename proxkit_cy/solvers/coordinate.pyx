@@ -1,298 +1,323 @@
-"""Block coordinate descent on a quadratic plus any compiled operator, with Anderson acceleration."""
+"""Block coordinate descent on a quadratic plus any compiled operator, with Anderson and Newton steps."""
 
 cimport cython
-from libc.math cimport fabs, sqrt
-from libc.string cimport memcpy
+from libc.math cimport INFINITY, copysign, fabs, log, sqrt
+from libc.string cimport memcpy, memset
 
 from proxkit_cy.kernel cimport Kernel
+from proxkit_cy.common.selection cimport kth_largest
 from proxkit_cy.common.vector cimport axpy, dot
+from proxkit_cy.solvers.quadratic cimport Scratch
 
 import numpy as np
 
-include "anderson.pxi"
-include "columns.pxi"
-
 cdef enum:
-    REPEATS = 6  # steps within a block, for each visit
-    LARGEST = 256  # rows in a block
+    REPEATS = 6            # steps within a block, for each visit
+    LARGEST = 256          # rows in a block
+    LARGEST_GRAM = 3000    # rows of a Gram matrix
+    LARGEST_NEWTON = 2000  # nonzeros in a Newton step
+    EXCHANGES = 8          # Newton steps in a row
+    EAGERNESS = 8          # the most that a Newton step may cost, over the sweeps before it
+    BATCH = 48             # blocks that join a working set at once, unless it has more nonzero ones
 
 LARGEST_BLOCK = LARGEST
 
-
-cdef double top_eigenvalue(const double* matrix, Py_ssize_t size, double* spare) noexcept nogil:
-    """An upper bound for a semidefinite matrix: the lesser of Gershgorin's and sqrt(|matrix^2|_F)."""
-    cdef Py_ssize_t i, j
-    cdef double row, bound = 0, total = 0
-    for i in range(size):
-        row = 0
-        for j in range(size):
-            row += fabs(matrix[i * size + j])
-        bound = max(bound, row)
-    if size == 1 or bound == 0:
-        return bound
-    for i in range(size):
-        for j in range(size):
-            spare[j] = matrix[i * size + j] / bound
-        for j in range(size):
-            total += (dot(spare, matrix + j * size, size) / bound) ** 2
-    return bound * min(1.0, sqrt(sqrt(total)))
+include "anderson.pxi"
+include "columns.pxi"
+include "sweeps.pxi"
+include "newton.pxi"
 
 
-@cython.internal
 @cython.final
+@cython.auto_pickle(False)
 cdef class Descent:
-    """One call's data. x is in block order. state is the residual, or with a Gram matrix the gradient."""
+    """Minimizes quadratic models of ``loss(matrix @ x) + lam * g(x)`` over a working set, at first all of x.
 
-    cdef Columns columns
-    cdef Kernel kernel
-    cdef bint gram, separable
-    cdef double lam
-    cdef Py_ssize_t n_blocks, width, size, state_size, repeats
-    cdef const Py_ssize_t* order
-    cdef const Py_ssize_t* starts
-    cdef const double* weights
-    cdef double* x
-    cdef double* state
-    cdef double* curvature  # of each block
-    cdef double* hessians  # of each block, one after another
-    cdef double* scratch  # four blocks, then the kernel's work
-    cdef Py_ssize_t largest
-    cdef History history
-    cdef double* leap
-    cdef double* state_leap
-    cdef list arrays
-
-    cdef double* zeros(self, Py_ssize_t count) except NULL:
-        cdef double[::1] array = np.zeros(count + 1)
-        self.arrays.append(array)
-        return &array[0]
-
-    cdef double measure_blocks(self) noexcept nogil:
-        """Fill in each block's Hessian and curvature, and return the largest."""
-        cdef Py_ssize_t b, i, j, rows
-        cdef const Py_ssize_t* which
-        cdef double* hessian = self.hessians
-        cdef double largest = 0
-        for b in range(self.n_blocks):
-            rows, which = self.starts[b + 1] - self.starts[b], self.order + self.starts[b]
-            if self.gram:
-                for i in range(rows):
-                    for j in range(rows):
-                        hessian[i * rows + j] = self.columns.data[which[i] * self.columns.length + which[j]]
-            else:
-                self.columns.gram(which, rows, hessian, self.state_leap)
-            self.curvature[b] = top_eigenvalue(hessian, rows, self.scratch)
-            largest = max(largest, self.curvature[b])
-            hessian += rows * rows
-        largest = largest or 1.0
-        for b in range(self.n_blocks):
-            self.curvature[b] = self.curvature[b] or 1e-6 * largest
-        return largest
-
-    cdef inline void push(self, Py_ssize_t row, Py_ssize_t t, double change, double* state) noexcept nogil:
-        self.columns.add(self.order[row], change, state + t * self.columns.length)
-
-    cdef double sweep(self, bint everything, double* moves) noexcept nogil:
-        """Minimize over each block, or each nonzero one. Returns an estimate of the duality gap."""
-        cdef Py_ssize_t b, i, j, t, first, rows, n, d = self.width, length = self.columns.length
-        cdef double* hessian = self.hessians
-        cdef double* gradient = self.scratch
-        cdef double* shifted = gradient + self.largest
-        cdef double* new = shifted + self.largest
-        cdef double* change = new + self.largest
-        cdef double* x
-        cdef double step, moved, norm, root, worst = 0, mass = 0
-        for b in range(self.n_blocks):
-            first = self.starts[b]
-            rows = self.starts[b + 1] - first
-            n, x = rows * d, self.x + first * d
-            hessian += rows * rows
-            if not everything and is_zero(x, n):
-                continue
-            for i in range(rows):
-                for t in range(d):
-                    j = self.order[first + i]
-                    gradient[i * d + t] = (self.state[t * length + j] if self.gram
-                                           else self.columns.product(j, self.state + t * length))
-            step = 1 / self.curvature[b]
-            for i in range(n):
-                shifted[i] = x[i] - step * gradient[i]
-            # Further steps within a block use its own small Hessian, and cost far less than the first.
-            for j in range(self.repeats if rows > 1 else 1):
-                if j:
-                    if is_zero(change, n):
-                        break
-                    for i in range(n):
-                        shifted[i] = new[i] - step * gradient[i]
-                    subtract_product(hessian - rows * rows, change, step, rows, d, shifted)
-                self.kernel.prox(shifted, self.weights + first * d if self.weights != NULL else NULL, new, n,
-                                 step * self.lam, change + self.largest)
-                for i in range(n):
-                    change[i] = new[i] - x[i]
-
-            moved = norm = 0
-            root = sqrt(self.curvature[b])
-            for i in range(rows):
-                for t in range(d):
-                    j = i * d + t
-                    if change[j] != 0:
-                        self.push(first + i, t, change[j], self.state)
-                        x[j] = new[j]
-                        moves[first * d + j] = root * change[j]
-                        moved += change[j] * change[j]
-                    norm += x[j] * x[j]
-            worst = max(worst, self.curvature[b] * sqrt(moved))
-            mass += sqrt(norm or moved)
-        return worst * mass
-
-    cdef double penalty(self, const double* x) noexcept nogil:
-        cdef Py_ssize_t b, first
-        cdef double total = 0
-        cdef double* work = self.scratch + 4 * self.largest
-        if self.separable:
-            return self.kernel.value(x, self.weights, self.size, work)
-        for b in range(self.n_blocks):
-            first = self.starts[b] * self.width
-            total += self.kernel.value(x + first, self.weights + first if self.weights != NULL else NULL,
-                                       self.starts[b + 1] * self.width - first, work)
-        return total
-
-    cdef void extrapolate(self) noexcept nogil:
-        """Move to Anderson's combination of the last sweeps, if that lowers the objective."""
-        cdef Py_ssize_t i, k, row, t, length = self.columns.length
-        cdef double before, rise = 0
-        cdef double* leap = self.leap
-        cdef double* x = self.x
-        if not self.history.propose(x, self.state, leap, self.state_leap):
-            return
-        for row in range(self.columns.count):
-            for t in range(self.width):
-                i = row * self.width + t
-                # Stop at zero: the penalty has a kink there, which the combination knows nothing of.
-                before = leap[i] if self.history.end_states != NULL else 0.0
-                if x[i] == 0 or (self.separable and x[i] * (x[i] + leap[i]) < 0):
-                    leap[i] = -x[i]
-                if leap[i] != before:
-                    self.push(row, t, leap[i] - before, self.state_leap)
-        if self.gram:
-            for row in range(self.columns.count):
-                for t in range(self.width):
-                    k = t * length + self.order[row]
-                    rise += leap[row * self.width + t] * (self.state[k] + 0.5 * self.state_leap[k])
-        else:
-            rise = (dot(self.state, self.state_leap, self.state_size)
-                    + 0.5 * dot(self.state_leap, self.state_leap, self.state_size))
-        axpy(1.0, x, leap, self.size)
-        before = self.penalty(x)
-        if rise + self.lam * (self.penalty(leap) - before) <= 1e-15 * self.lam * fabs(before):
-            memcpy(x, leap, self.size * sizeof(double))
-            axpy(1.0, self.state_leap, self.state, self.state_size)
-
-    cdef Py_ssize_t run(self, double goal, double reduction, Py_ssize_t most) noexcept nogil:
-        cdef Py_ssize_t count = 0
-        cdef bint everything = True, close
-        cdef double estimate
-        while True:
-            estimate = self.sweep(everything, self.history.next_move())
-            count += 1
-            if count == 1:
-                goal = max(goal, reduction * estimate)
-            close = not estimate > goal
-            if (close and everything) or count >= most:
-                return count
-            self.history.remember(self.x, self.state)
-            if count % 2 == 0 and not close:
-                self.extrapolate()
-            everything = close or count % 2 == 0 or count == 1
-
-
-cdef inline bint is_zero(const double* x, Py_ssize_t n) noexcept nogil:
-    cdef Py_ssize_t i
-    for i in range(n):
-        if x[i] != 0:
-            return False
-    return True
-
-
-cdef inline void subtract_product(const double* matrix, const double* v, double factor, Py_ssize_t rows,
-                                  Py_ssize_t width, double* out) noexcept nogil:
-    """out -= factor * matrix @ v, for a symmetric matrix."""
-    cdef Py_ssize_t i, j, t
-    cdef double scaled
-    for j in range(rows):
-        for t in range(width):
-            scaled = factor * v[j * width + t]
-            if width == 1:
-                for i in range(rows):
-                    out[i] -= scaled * matrix[j * rows + i]
-            else:
-                for i in range(rows):
-                    out[i * width + t] -= scaled * matrix[j * rows + i]
-
-
-def descend(matrix not None, bint gram, const double[:, :] start not None, const double[:, :] state not None,
-            Kernel kernel not None, const double[:, :] weights, const Py_ssize_t[:] labels, double lam,
-            double goal, double reduction, Py_ssize_t most):
-    """Lower ``|state + matrix @ (x - start)|^2 / 2 + lam * g(x)``, starting from ``start``.
-
-    With ``gram``, ``matrix`` is the quadratic's Hessian and ``state`` its gradient at ``start``. ``g`` is the
-    sum of the kernel over the groups of rows with equal ``labels``, or without them over all entries.
-    It stops after ``most`` sweeps, or when its estimate of the duality gap is below ``goal`` or has fallen
-    by the factor ``reduction``. Returns ``x``, the number of sweeps and the largest curvature of a block.
+    ``x`` has ``width`` columns. ``g`` is the kernel's sum over the groups of rows with equal ``labels``, or
+    without them over all entries. With ``gram``, ``matrix`` is the Hessian of a quadratic and stands for no
+    design. With ``intercept``, each model is also minimized over a shift of the predictions. An instance
+    keeps its Gram matrix from call to call, and serves one thread.
     """
-    cdef Py_ssize_t n = start.shape[0], d = start.shape[1], m = state.shape[0], b, rows, squares = 0, count
-    cdef Descent run = Descent()
-    cdef double largest
-    if n == 0 or d == 0 or m == 0 or state.shape[1] != d or (gram and m != n):
-        raise ValueError("start and state must be nonempty, and fit each other")
-    if weights is not None and (weights.shape[0] != n or weights.shape[1] != d):
-        raise ValueError("weights must have the shape of start")
-    if labels is not None and labels.shape[0] != n:
-        raise ValueError("labels must hold a label for each row of start")
-    run.arrays = []
-    run.columns = as_columns(matrix, n, m, run.arrays)
-    if gram and run.columns.indices != NULL:
-        raise ValueError("a Gram matrix must be dense")
 
-    permutation = np.arange(n) if labels is None else np.argsort(labels, kind="stable")
-    cdef const Py_ssize_t[::1] order = permutation
-    cdef Py_ssize_t[::1] starts = np.arange(n + 1)
-    run.n_blocks = n if labels is None else 1
-    if labels is not None:
-        for b in range(1, n):
-            if labels[order[b]] != labels[order[b - 1]]:
-                starts[run.n_blocks] = b
-                run.n_blocks += 1
-        starts[run.n_blocks] = n
-    for b in range(run.n_blocks):
-        rows = starts[b + 1] - starts[b]
-        if rows > LARGEST or not kernel.accepts(rows * d):
-            raise ValueError(f"a block of {rows} rows is too large, or does not suit the operator")
-        squares += rows * rows
-        run.largest = max(run.largest, rows * d)
-    if labels is None and not kernel.accepts(n * d):
-        raise ValueError(f"the operator cannot take {n * d} entries")
+    cdef Model model
+    cdef Sweeper sweeper
+    cdef Kernel kernel
+    cdef list arrays
+    cdef bint stale, lasting, in_order
+    cdef bint grounded                        # the kernel is zero at zero
+    cdef Py_ssize_t n, m, width, n_blocks
+    cdef Py_ssize_t[::1] order, starts        # the rows block after block, and where each block starts
+    cdef Py_ssize_t[::1] rows, working_starts  # the same for the working set
+    cdef unsigned char[::1] chosen            # whether each block is in it
+    cdef double[:, ::1] weights, working_weights  # in those orders
+    cdef double[:, ::1] table                 # three spare arrays of the size of x
+    cdef double[::1] roots, work
 
-    cdef double[:, ::1] x = np.asarray(start).take(permutation, 0)
-    cdef double[:, ::1] current = np.array(np.asarray(state).T, order="C")
-    cdef const double[:, ::1] parameters
-    if weights is not None:
-        parameters = np.asarray(weights).take(permutation, 0)
-        run.weights = &parameters[0, 0]
-    run.kernel, run.gram, run.separable, run.lam = kernel, gram, labels is None, lam
-    run.width, run.size, run.state_size = d, n * d, m * d
-    run.order, run.starts, run.x, run.state = &order[0], &starts[0], &x[0, 0], &current[0, 0]
-    run.repeats = max(1, min(REPEATS, run.columns.stored // (2 * squares)))
-    run.curvature, run.hessians = run.zeros(run.n_blocks), run.zeros(squares)
-    run.scratch = run.zeros(4 * run.largest + max(kernel.work_size(run.largest), kernel.work_size(n * d)))
-    run.leap, run.state_leap, run.history = run.zeros(n * d), run.zeros(m * d), History()
-    run.history.size, run.history.state_size = n * d, m * d
-    run.history.ends, run.history.moves = run.zeros(MEMORY * n * d), run.zeros(MEMORY * n * d)
-    if run.columns.stored > MEMORY * m:  # otherwise multiplying by the matrix is cheaper
-        run.history.end_states = run.zeros(MEMORY * m * d)
-    with nogil:
-        largest = run.measure_blocks()
-        count = run.run(goal, reduction, most)
-    out = np.empty((n, d))
-    out[permutation] = x
-    return out, count, largest
+    def __cinit__(self, matrix not None, Kernel kernel not None, const double[:, :] weights,
+                  const Py_ssize_t[:] labels, Py_ssize_t width, bint gram, bint intercept, bint convex):
+        cdef Py_ssize_t b, n, size, work = 0
+        cdef Model model = Model()
+        self.arrays = []
+        model.source = as_columns(matrix, self.arrays)
+        self.m, n = matrix.shape
+        if gram and (self.m != n or model.source.indices != NULL or intercept):
+            raise ValueError("a Gram matrix must be dense and square, and takes no intercept")
+        if not 0 < width < 2 ** 20 or (weights is not None and np.shape(weights) != (n, width)):
+            raise ValueError("width must be positive, and weights must have the shape of x")
+        if labels is not None and labels.shape[0] != n:
+            raise ValueError("labels must hold a label for each row of x")
+        order = np.arange(n) if labels is None else np.argsort(labels, kind="stable")
+        self.n, self.width, self.order, self.starts, self.n_blocks = n, width, order, np.arange(n + 1), n
+        self.in_order = labels is None or (order == np.arange(n)).all()
+        if labels is not None:
+            self.n_blocks = 1
+            for b in range(1, n):
+                if labels[self.order[b]] != labels[self.order[b - 1]]:
+                    self.starts[self.n_blocks] = b
+                    self.n_blocks += 1
+            self.starts[self.n_blocks] = n
+        for b in range(self.n_blocks):
+            size = self.starts[b + 1] - self.starts[b]
+            if size > LARGEST or not kernel.accepts(size * width):
+                raise ValueError(f"a block of {size} rows is too large, or does not suit the operator")
+            work = max(work, kernel.work_size(size * width))
+        if labels is None and not (kernel.accepts(n * width) and kernel.accepts(1)):
+            raise ValueError(f"the operator cannot take {n * width} entries")
+        self.work = np.empty(max(work, kernel.work_size(n * width)) + 1)
+        self.table, self.roots = np.empty((3, n * width)), np.empty(self.m)
+        self.weights = None if weights is None else np.asarray(weights).take(order, 0)
+        self.working_weights = None if weights is None else np.empty((n, width))
+        self.rows, self.working_starts = np.empty(n, np.intp), np.empty(n + 1, np.intp)
+        self.chosen = np.ones(self.n_blocks, np.uint8)
+
+        model.given, model.centred, model.root_norm = gram, intercept, sqrt(self.m)
+        model.memory, model.copies, model.even, model.odd = Scratch(), Scratch(), Scratch(), Scratch()
+        model.place, model.known_rows = np.full(n, -1), np.empty(n, np.intp)
+        cdef Sweeper sweeper = Sweeper()
+        sweeper.model, sweeper.kernel, sweeper.history, sweeper.width = model, kernel, History(), width
+        sweeper.memory, sweeper.newton_memory = Scratch(), Scratch()
+        sweeper.separable, sweeper.convex = labels is None, convex
+        self.model, self.sweeper, self.kernel, self.stale, self.lasting = model, sweeper, kernel, True, True
+        self.table[0, :], self.grounded = 0.0, labels is not None
+        for b in range(self.n_blocks if self.grounded else 0):
+            size = self.part(b + 1) - self.part(b)
+            if kernel.value(&self.table[0, 0], self.weights_from(self.part(b)), size, &self.work[0]) != 0:
+                self.grounded = False
+
+    cdef int check(self, const double[:, ::1] array, Py_ssize_t rows) except -1:
+        if array.shape[0] != rows or array.shape[1] != self.width:
+            raise ValueError(f"expected an array of shape {(rows, self.width)}")
+        return 0
+
+    cdef int refresh(self) except -1 nogil:
+        """List the working set, and build its model."""
+        cdef Py_ssize_t b, i, count = 0, blocks = 0, d = self.width
+        for b in range(self.n_blocks):
+            if self.chosen[b]:
+                self.working_starts[blocks] = count
+                blocks += 1
+                for i in range(self.starts[b], self.starts[b + 1]):
+                    self.rows[count] = self.order[i]
+                    if self.weights is not None:
+                        memcpy(&self.working_weights[count, 0], &self.weights[i, 0], d * sizeof(double))
+                    count += 1
+        self.working_starts[blocks] = count
+        self.sweeper.n_blocks, self.sweeper.starts = blocks, &self.working_starts[0]
+        self.sweeper.weights = &self.working_weights[0, 0] if self.weights is not None else NULL
+        self.model.build(&self.rows[0], count, self.lasting)
+        self.sweeper.prepare()
+        self.stale = False
+        return 0
+
+    def weigh(self, const double[:] bends not None, double damping, bint lasting):
+        """Give each row's loss this curvature, plus ``damping`` times the largest. It is one at first."""
+        cdef Py_ssize_t i
+        cdef double top = 0, total = 0
+        if bends.shape[0] != self.m or self.model.given:
+            raise ValueError("bends must have an entry for each row of a design")
+        for i in range(self.m):
+            top = max(top, bends[i])
+        for i in range(self.m):
+            self.roots[i] = bends[i] + damping * top
+            total += self.roots[i]
+            self.roots[i] = sqrt(self.roots[i])
+        self.model.roots, self.model.root_norm = &self.roots[0], sqrt(total) or 1.0
+        self.model.remember(0)
+        self.stale, self.lasting = True, lasting
+
+    def run(self, const double[:, ::1] origin not None, const double[:, ::1] slope not None,
+            const double[:, ::1] guess, double lam, double goal, double reduction, Py_ssize_t most):
+        """Lower the model at ``origin``, where the loss has the gradient ``slope``.
+
+        It starts from ``guess`` if that is better. It stops after ``most`` sweeps, or when its estimate of
+        the duality gap is below ``goal`` or has fallen by the factor ``reduction``. Returns ``x``, the shift of
+        each column's intercept, the number of sweeps and the largest curvature of a block.
+        """
+        cdef Sweeper s = self.sweeper
+        cdef Py_ssize_t i, t, d = self.width, count
+        self.check(origin, self.n)
+        self.check(slope, self.m)
+        if guess is not None:
+            self.check(guess, self.n)
+        result, shifts = np.array(origin), np.empty(d)
+        cdef double[:, ::1] x = result
+        cdef double[::1] levels = shifts
+        with nogil:
+            if self.stale:
+                self.refresh()
+            for t in range(d):
+                levels[t] = self.model.first_state(&slope[0, t], d, s.state + t * self.model.length)
+                for i in range(self.model.count):
+                    s.x[i * d + t] = origin[self.rows[i], t]
+                    s.leap[i * d + t] = guess[self.rows[i], t] - s.x[i * d + t] if guess is not None else 0.0
+            s.lam = lam
+            if guess is not None:
+                s.try_own_leap()
+            count = s.run(goal, reduction, most)
+            for t in range(d):
+                for i in range(self.model.count):
+                    levels[t] += self.model.means[i] * (s.x[i * d + t] - origin[self.rows[i], t])
+                    x[self.rows[i], t] = s.x[i * d + t]
+                levels[t] /= -self.model.root_norm
+        return result, shifts, count, s.steepest
+
+    def image(self, const double[:, ::1] x not None):
+        """``matrix @ x``, from the nonzeros alone."""
+        cdef Py_ssize_t j, t
+        self.check(x, self.n)
+        result = np.zeros((self.width, self.m))
+        cdef double[:, ::1] out = result
+        with nogil:
+            for t in range(self.width):
+                for j in range(self.n):
+                    if x[j, t] != 0:
+                        add_column(&self.model.source, j, x[j, t], &out[t, 0])
+        return result.T
+
+    cdef void arrange(self, const double* source, double factor, double* out) noexcept nogil:
+        """A multiple of an array, with its rows in the order of the blocks."""
+        cdef Py_ssize_t i, t, d = self.width
+        if self.in_order:
+            for i in range(self.n * d):
+                out[i] = factor * source[i]
+        else:
+            for i in range(self.n):
+                for t in range(d):
+                    out[i * d + t] = factor * source[self.order[i] * d + t]
+
+    cdef inline const double* weights_from(self, Py_ssize_t entry) noexcept nogil:
+        return &self.weights[0, 0] + entry if self.weights is not None else NULL
+
+    cdef inline Py_ssize_t part(self, Py_ssize_t b) noexcept nogil:
+        """Where the kernel's argument number b starts. A separable kernel takes all the entries at once."""
+        return (b * self.n if self.sweeper.separable else self.starts[b]) * self.width
+
+    def measure(self, const double[:, ::1] x not None, const double[:, ::1] gradient not None, double lam):
+        """The penalty's side of the duality gap at the dual point ``z = -scale * gradient``.
+
+        Returns ``lam * g(x)``, the largest ``scale <= 1`` that makes ``z`` feasible, the Fenchel-Young gap of
+        ``lam * g`` at ``x`` and ``z``, which is NaN without a conjugate, and the norm of the gradient.
+        """
+        cdef Py_ssize_t b, at, n, size = self.n * self.width
+        cdef Py_ssize_t parts = 1 if self.sweeper.separable else self.n_blocks
+        cdef double* point = &self.table[0, 0]
+        cdef double* dual = &self.table[1, 0]
+        cdef double value = 0, scale = 1, gap = 0
+        self.check(x, self.n)
+        self.check(gradient, self.n)
+        with nogil:
+            self.arrange(&x[0, 0], 1.0, point)
+            self.arrange(&gradient[0, 0], -1 / lam, dual)
+            for b in range(parts):
+                at, n = self.part(b), self.part(b + 1) - self.part(b)
+                if not (self.grounded and is_zero(point + at, n)):
+                    value += self.kernel.value(point + at, self.weights_from(at), n, &self.work[0])
+                scale = min(scale, self.kernel.dual_scale(dual + at, self.weights_from(at), n, &self.work[0]))
+            for b in range(size):
+                dual[b] *= scale
+            for b in range(parts):
+                at, n = self.part(b), self.part(b + 1) - self.part(b)
+                gap += self.kernel.conjugate(dual + at, self.weights_from(at), n, &self.work[0])
+            gap += value - dot(dual, point, size)
+        return lam * value, scale, lam * gap, sqrt(dot(&gradient[0, 0], &gradient[0, 0], size))
+
+    def survey(self, const double[:, ::1] x not None, const double[:, ::1] gradient not None, double lam,
+               bint may_drop):
+        """Choose the working set: the nonzero blocks, and those that would leave zero at this ``lam``.
+
+        Returns the number of its rows. Blocks leave only if ``may_drop``.
+        """
+        cdef Py_ssize_t b, i, at, n, d = self.width, held = 0, needed = 0, eager = 0, joined = 0, rows = 0
+        cdef double* point = &self.table[0, 0]
+        cdef double* scores = &self.table[1, 0]
+        cdef double* landed = &self.table[2, 0]
+        cdef double score, least = 0
+        self.check(x, self.n)
+        self.check(gradient, self.n)
+        with nogil:
+            self.arrange(&gradient[0, 0], -1.0, point)
+            for b in range(1 if self.sweeper.separable else self.n_blocks):
+                at, n = self.part(b), self.part(b + 1) - self.part(b)
+                self.kernel.prox(point + at, self.weights_from(at), landed + at, n, lam, &self.work[0])
+            self.arrange(&x[0, 0], 1.0, point)
+            for b in range(self.n_blocks):
+                score = 0.0
+                for i in range(self.starts[b] * d, self.starts[b + 1] * d):
+                    score += INFINITY if point[i] != 0 else landed[i] * landed[i]
+                scores[b] = score if score > 0 else 0.0
+                held += self.chosen[b]
+                needed += score == INFINITY
+                eager += 0 < score < INFINITY
+            # A set that is a little too large costs less than a new model.
+            may_drop = may_drop and held > 1.3 * (needed + eager) + 20
+            if eager > max(BATCH, needed):
+                for b in range(self.n_blocks):
+                    point[b] = 0.0 if self.chosen[b] and not may_drop else scores[b]
+                least = kth_largest(point, self.n_blocks, max(BATCH, needed) + needed * may_drop, 1, landed)
+            for b in range(self.n_blocks):
+                if scores[b] > 0 and scores[b] >= least:
+                    joined += not self.chosen[b]
+                    self.chosen[b] = True
+                elif may_drop:
+                    self.chosen[b] = False
+                rows += self.chosen[b] * (self.starts[b + 1] - self.starts[b])
+            if rows == 0:
+                self.chosen[0], rows = True, self.starts[1]
+            self.stale = self.stale or may_drop or joined
+        return rows
+
+    def residual(self, const double[:, ::1] x not None, const double[:, ::1] gradient not None, double lam,
+                 double step):
+        """How far a prox-gradient step moves ``x``, for each unit of ``step``."""
+        cdef Py_ssize_t b, at, n, size = self.n * self.width
+        cdef double* point = &self.table[0, 0]
+        cdef double* shifted = &self.table[1, 0]
+        cdef double* landed = &self.table[2, 0]
+        self.check(x, self.n)
+        self.check(gradient, self.n)
+        with nogil:
+            self.arrange(&x[0, 0], 1.0, point)
+            self.arrange(&gradient[0, 0], -step, shifted)
+            axpy(1.0, point, shifted, size)
+            for b in range(1 if self.sweeper.separable else self.n_blocks):
+                at, n = self.part(b), self.part(b + 1) - self.part(b)
+                self.kernel.prox(shifted + at, self.weights_from(at), landed + at, n, step * lam,
+                                 &self.work[0])
+            axpy(-1.0, point, landed, size)
+        return sqrt(dot(landed, landed, size)) / step
+
+
+def continued(const double[:, ::1] before not None, const double[:, ::1] last not None, double reach):
+    """``last + reach * (last - before)``, in which an entry stops at zero and a zero stays."""
+    cdef Py_ssize_t i, t
+    cdef double entry
+    if before.shape[0] != last.shape[0] or before.shape[1] != last.shape[1]:
+        raise ValueError("before and last must have the same shape")
+    result = np.zeros((last.shape[0], last.shape[1]))
+    cdef double[:, ::1] out = result
+    for i in range(last.shape[0]):
+        for t in range(last.shape[1]):
+            if last[i, t] != 0:
+                entry = last[i, t] + reach * (last[i, t] - before[i, t])
+                out[i, t] = entry if entry * last[i, t] > 0 else 0.0
+    return result

@@ -90,14 +90,14 @@ def test_a_path_is_certified_in_about_a_round_a_point(layout):
         primal = residual @ residual / 2 + lam * np.abs(result.x).sum()
         dual = residual * min(1, lam / np.abs(A.T @ residual).max())
         assert primal - (dual @ b - dual @ dual / 2) <= 1.001e-8 * primal
-    assert 25 <= sum(result.n_rounds for result in path) <= 35
+    assert 20 <= sum(result.n_rounds for result in path) <= 35
 
 
 def test_max_iter_is_exact():
     problem = pk.Problem(pk.smooth.LeastSquares(A, b), pk.prox.L1(), lam=0.01)
     for sieve in (None, "adaptive"):
         with pytest.warns(pk.ConvergenceWarning):
-            assert pk.solve(problem, solver="coordinate_descent", sieve=sieve, max_iter=7).n_iter == 7
+            assert pk.solve(problem, solver="coordinate_descent", sieve=sieve, max_iter=3).n_iter == 3
 
 
 def test_a_subclass_with_its_own_prox_is_not_run_through_the_kernel():
@@ -134,19 +134,58 @@ def test_products_that_skip_zeros_are_exact(order):
 def test_the_kernel_refuses_what_does_not_fit():
     broken = sparse.csc_array(A)
     broken.indices[3] = m
-    good = dict(matrix=A, gram=False, start=np.zeros((n, 1)), state=-b[:, None], kernel=l1.L1(), weights=None)
-    good |= dict(labels=None, lam=1.0, goal=0.0, reduction=0.0, most=5)
+    good = dict(
+        matrix=A, kernel=l1.L1(), weights=None, labels=None, width=1, gram=False, intercept=False, convex=True
+    )
     for change in [
         {"matrix": broken},
-        {"matrix": A.T},
         {"matrix": sparse.csr_array(A)},
         {"gram": True},
-        {"start": np.zeros((0, 1))},
-        {"state": B},
+        {"width": 0},
         {"weights": np.ones((n - 1, 1))},
         {"labels": np.zeros(3, np.intp)},
     ]:
         with pytest.raises(ValueError):
-            coordinate.descend(**good | change)
+            coordinate.Descent(**good | change)
+    descent, origin = coordinate.Descent(**good), np.zeros((n, 1))
+    with pytest.raises(ValueError):
+        descent.run(origin, B, None, 1.0, 0.0, 0.0, 5)
     with warnings.catch_warnings(action="error"):
-        assert coordinate.descend(**good | {"state": np.full((m, 1), np.nan)})[1] <= 5
+        assert descent.run(origin, np.full((m, 1), np.nan), None, 1.0, 0.0, 0.0, 5)[2] <= 5
+
+
+@pytest.mark.parametrize("solver", ["active_set", "coordinate_descent"])
+def test_neither_units_nor_the_start_matter(solver):
+    pick, dependent = np.random.default_rng(3), np.c_[A[:, :60], A[:, 3] + A[:, 4], -A[:, 5]]
+    units = 10 ** pick.uniform(-6, 6, 62)
+    v = cp.Variable(62)
+    best = minimum(cp.sum_squares(dependent @ v - b) / 2 + 0.1 * cp.norm1(v))
+    problem = pk.Problem(pk.smooth.LeastSquares(dependent * units, b), pk.prox.L1(weights=units), lam=0.1)
+    for size in (0, 1, 1e8, 1e100):
+        result = pk.solve(problem, solver=solver, sieve=None, x0=size * pick.standard_normal(62) / units)
+        assert result.objective == pytest.approx(best, rel=2e-6) and result.n_iter < 200
+
+
+def test_a_group_may_mix_units():
+    design = A[:, 3:43] * 10 ** np.random.default_rng(4).uniform(-6, 6, 40)
+    problem = pk.Problem(pk.smooth.LeastSquares(design, b), pk.prox.GroupL2(np.arange(40) // 4), lam=2.0)
+    result = pk.solve(problem, solver="coordinate_descent", sieve=None, max_iter=2000)
+    assert result.converged and pk.certify(problem, result.x).gap <= 1e-6
+
+
+@pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
+@pytest.mark.parametrize("loss", ["LeastSquares", "Logistic", "Poisson", "Huber"])
+@pytest.mark.parametrize("name", ["l1", "elastic", "groups", "sparse groups"])
+def test_a_followed_path_has_true_objectives_intercepts_and_gaps(name, loss, layout):
+    target = {"Logistic": b > 0, "Poisson": np.round(b**2)}.get(loss, b + 10)
+    fit = getattr(pk.smooth, loss)(layout(A), target, weights=np.arange(m) % 3, intercept=True)
+    penalty = pk.prox.ElasticNet(0.5, weights=weights + 0.5) if name == "elastic" else PENALTIES[name][0]()
+    problem = pk.Problem(0.5 * fit if name == "groups" else fit, penalty)
+    path = pk.solve_path(problem, n_lams=12, min_ratio=0.1, tol=1e-5)
+    assert sum("along the path" in result.method for result in path) >= (3 if loss == "Huber" else 8)
+    for result in path[1::5]:
+        point = problem.with_lam(result.lam)
+        assert result.objective == pytest.approx(point.objective(result.x), rel=1e-8)
+        assert result.intercept == pytest.approx(fit.intercept_at(result.x), abs=1e-5)
+        best = pk.solve(point, x0=result, tol=1e-10).objective
+        assert result.objective - best <= 1.01 * result.gap * (1 + 2 * abs(best)) + 1e-9 * abs(best)

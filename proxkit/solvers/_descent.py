@@ -1,0 +1,94 @@
+"""What coordinate descent and the path follower share: a problem as the compiled kernel takes it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from proxkit.core import Problem, SmoothTerm
+from proxkit.core._linear import MatrixMap
+from proxkit.core._numeric import dense
+from proxkit.core._types import Array, Matrix
+from proxkit_cy.solvers.coordinate import Descent
+
+#: The most variables whose dense Hessian is formed.
+LARGEST_GRAM = 3000
+# The most multiplications that go into forming it, which cannot be interrupted.
+_GRAM_WORK = 2e10
+# Limits on one compiled call, which keep Ctrl-C and time limits prompt: entries visited, and sweeps.
+_WORK, _SWEEPS = 1e8, 1000
+LEAST_DAMPING = 1e-8
+
+
+class Setup(NamedTuple):
+    """The kernel minimizes ``f / scale + lam * factor * kernel``. With ``gram`` it takes gradients by ``x``."""
+
+    descent: Descent
+    scale: float
+    factor: float
+    gram: bool
+    entries: int
+
+    def sweeps(self, budget: int, share: float = 1.0) -> int:
+        """The most sweeps of one call, on this share of the variables."""
+        return min(budget, _SWEEPS, 1 + int(_WORK / (1 + share * self.entries)))
+
+
+def row_loss(problem: Problem) -> SmoothTerm | None:
+    """The loss without its intercept, if ``f`` sums one over the rows of an explicit design's image."""
+    outer, design = problem.smooth.split()
+    if design is None:
+        return None
+    loss = outer if (form := outer.intercept_form()) is None else form.loss
+    origin = np.zeros((design.shape[0], *problem.shape[1:]))
+    return loss if loss.hessian_diagonal(origin) is not None and design.matrix() is not None else None
+
+
+def set_up(problem: Problem, loss: SmoothTerm | None, *, whole: bool) -> Setup:
+    """The kernel for a problem that has a block form. If ``whole``, every variable will be swept."""
+    form, (outer, design) = problem.penalty.block_form(problem.shape), problem.smooth.split()
+    assert form is not None
+    n, width = problem.shape[0], math.prod(problem.shape[1:])
+    intercept, scale, bends = loss is not None and loss is not outer, 1.0, None
+    if loss is None:
+        matrix, gram = dense(problem.smooth.hessian(np.zeros(problem.shape))), True
+    else:
+        assert design is not None
+        matrix, gram = design.matrix(), False
+        if loss.quadratic:
+            bends = loss.hessian_diagonal(np.zeros((design.shape[0], *problem.shape[1:])))
+            assert bends is not None
+            if bends[0] > 0 and (bends == bends[0]).all():
+                scale, bends = float(bends[0]), None
+                # A sieve's design keeps most of its Gram matrix from the last round.
+                if whole and not intercept and isinstance(design, MatrixMap) and _suits_gram(matrix):
+                    matrix, gram = design.gram, True
+    if gram and not matrix.flags.f_contiguous:
+        matrix = matrix.T
+    weights = None if form.weights is None else form.weights.reshape(n, -1)
+    columns = matrix.tocsc() if sparse.issparse(matrix) else matrix
+    descent = Descent(columns, form.kernel, weights, form.labels, width, gram, intercept, problem.convex)
+    if bends is not None:
+        descent.weigh(bends, 0.0, True)
+    return Setup(descent, scale, form.factor / scale, gram, matrix.size * width)
+
+
+def _suits_gram(matrix: Matrix) -> bool:
+    """With the Gram matrix, a coordinate costs as much as a row of the design, not two columns."""
+    m, n = matrix.shape
+    return not sparse.issparse(matrix) and n <= min(LARGEST_GRAM, 2 * m) and m * n * n <= _GRAM_WORK
+
+
+def sound_start(problem: Problem, x: Array, value: float) -> Array:
+    """``x``, where ``f`` has this value, or the prox of zero if that is far better on a convex problem.
+
+    Where columns are dependent, a start that is huge along their null space loses little in each sweep, and
+    its rounding errors outweigh the data.
+    """
+    if not (problem.convex and x.any()):
+        return x
+    with np.errstate(all="ignore"):
+        origin = problem.prox(np.zeros(x.shape), 0.0)
+        there, here = problem.objective(origin), value + problem.penalty_value(x)
+    return origin if math.isfinite(there) and not here <= there + abs(there) else x

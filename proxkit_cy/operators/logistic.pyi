@@ -1,0 +1,9 @@
+from typing import Any
+
+from numpy.typing import NDArray
+
+_Array = NDArray[Any]
+
+def value_and_slopes(u: _Array, signs: _Array, weights: _Array) -> tuple[float, _Array]: ...
+def bends(u: _Array, weights: _Array) -> _Array: ...
+def gap(u: _Array, signs: _Array, weights: _Array, v: _Array, slack: float) -> float: ...
