@@ -12,8 +12,11 @@ from proxkit.api._names import named_sieve, named_solver, solver_classes
 from proxkit.core import Problem, Sieve, Solver
 from proxkit.core._numeric import row_norms
 from proxkit.core._problem import per_problem
+from proxkit.core._reference import first_point
 from proxkit.linops._network import problem_graph
 from proxkit.numerics._newton_system import product_work, shapes
+from proxkit.numerics._scaling import units
+from proxkit.sieves._pareto import residual_form
 
 # Below this many rows, a sieve's bookkeeping costs more than it saves.
 _WORTH_SIEVING = 100
@@ -34,7 +37,7 @@ _USUAL_PATIENCE = 300
 _FACTORIZATIONS = 25
 # It is preferred where it costs less than this many first-order iterations.
 _AFFORDABLE = 3000
-_WORKING_SET, _ZERO_SET = sieves.AdaptiveSieve(), sieves.EnhancedSieve()
+_WORKING_SET, _ZERO_SET, _PARETO = sieves.AdaptiveSieve(), sieves.EnhancedSieve(), sieves.ParetoSieve()
 
 
 class Candidate(NamedTuple):
@@ -69,9 +72,11 @@ def _with_operator(problem: Problem) -> Iterator[Candidate]:
     if not problem.convex:
         yield Candidate(solvers.DavisYin(), "two penalties on x need no linear solve")
         return
-    if newton_cost(problem) < _AFFORDABLE:
+    cost = newton_cost(problem)
+    # Without curvature, a first-order method needs far more iterations.
+    if cost < _AFFORDABLE or (cost < 30 * _AFFORDABLE and not units(problem, first_point(problem)).curved):
         yield Candidate(solvers.InteriorPoint(), "the penalty is conic, and a factorization is affordable")
-        if shapes(problem).probes <= 40:
+        if cost < _AFFORDABLE and shapes(problem).probes <= 40:
             yield Candidate(
                 solvers.SSNAL(), "the penalty's blocks are small, and a factorization is affordable"
             )
@@ -155,6 +160,8 @@ def why_no_sieve(problem: Problem) -> str | None:
     if problem.dual_shape[0] < _WORTH_SIEVING:
         return f"Bx has fewer than {_WORTH_SIEVING} rows"
     if problem.operator is not None:
+        if (form := residual_form(problem)) is not None:
+            return why_no_sieve(form.penalized)
         if not problem.penalty.sparsifying:
             return "the penalty does not declare that it is sparsifying"
         return "the map is not a graph's differences" if problem_graph(problem) is None else None
@@ -165,12 +172,16 @@ def why_no_sieve(problem: Problem) -> str | None:
 
 def automatic_sieve(problem: Problem) -> Sieve | None:
     """The sieve that ``"auto"`` stands for."""
-    return None if why_no_sieve(problem) else _WORKING_SET if problem.operator is None else _ZERO_SET
+    if why_no_sieve(problem):
+        return None
+    return (
+        _WORKING_SET if problem.operator is None else _ZERO_SET if residual_form(problem) is None else _PARETO
+    )
 
 
 def is_automatic(sieve: Sieve) -> bool:
     """Whether ``"auto"`` chose this sieve."""
-    return sieve is _WORKING_SET or sieve is _ZERO_SET
+    return any(sieve is ours for ours in (_WORKING_SET, _ZERO_SET, _PARETO))
 
 
 @per_problem

@@ -7,6 +7,7 @@ import numpy as np
 from proxkit.core._numeric import by_row
 from proxkit.core._problem import Problem
 from proxkit.core._types import Array
+from proxkit.numerics._anatomy import term_rows
 from proxkit.numerics._curvature import absolute_adjoint, hessian_action
 from proxkit.numerics._lagrangian import Point
 from proxkit.numerics._newton_system import shapes
@@ -31,10 +32,7 @@ def term_sizes(problem: Problem, scales: Units, point: Point, sigma: Array | flo
     labels, entries = shapes(problem).labels, np.abs(point.shifted).ravel()
     np.maximum.at(peaks := np.zeros(labels.max(initial=0) + 1), labels, entries)
     pulls = np.abs(point.dual) + _NOISE * sigma * peaks[labels].reshape(point.dual.shape)
-    sizes, first = smooth, 0
-    for _, operator in problem.terms:
-        count = len(point.x) if operator is None else operator.shape[0]
-        sizes, first = sizes + absolute_adjoint(operator, pulls[first : first + count]), first + count
+    sizes = sum((absolute_adjoint(operator, pulls[rows]) for _, operator, rows in term_rows(problem)), smooth)
     return sizes + _NOISE * scales.force_size(sizes) / math.sqrt(sizes.size) * roots
 
 

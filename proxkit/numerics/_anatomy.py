@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from proxkit.core._linear import LinearMap
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
@@ -65,6 +66,15 @@ def _acts_entrywise(operator: ProxOperator, shape: Shape) -> bool:
 def anatomy(problem: Problem) -> list[Summand]:
     """The summands of the problem's penalty."""
     return list(summands(problem.penalty, problem.dual_shape))
+
+
+def term_rows(problem: Problem) -> Iterator[tuple[ProxOperator, LinearMap | None, slice]]:
+    """Each of the problem's terms, with its rows in ``Bx``."""
+    first = 0
+    for penalty, operator in problem.terms:
+        count = problem.shape[0] if operator is None else operator.shape[0]
+        yield penalty, operator, slice(first, first + count)
+        first += count
 
 
 def row_blocks(parts: list[Summand]) -> Array:

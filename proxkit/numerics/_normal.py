@@ -38,6 +38,16 @@ class NormalEquations:
         # A block is broad if its product with itself fills the matrix.
         fills = [0.0 if block is None else _fill(block) for block in self._blocks]
         self._broad = [fill > 0.1 * n * n or fill > 200 * n + 1e6 for fill in fills]
+        # So is a lone wide one, if a dense matrix for its rows costs less than a sparse one for its columns.
+        lone = [block for block in self._blocks if block is not None and _fill(block) > block.shape[0]]
+        if (
+            len(lone) == 1
+            and not any(self._broad)
+            and lone[0].shape[0] < 0.6 * n
+            and lone[0].shape[0] ** 3 < self._sparse_work
+        ):
+            self._broad = [block is lone[0] for block in self._blocks]
+            del self._sparse_work
         broad = [block for block, is_broad in zip(self._blocks, self._broad, strict=True) if is_broad]
         rows = sum(block.shape[0] for block in broad)
         plain = all(
@@ -49,7 +59,7 @@ class NormalEquations:
             for block, fill in zip(self._blocks, fills, strict=True)
         )
         if self._by_rows:
-            self.work = sum(rows * _entries(block) for block in broad) + rows**3 + self._sparse_work
+            self.work = sum(rows * _entries(block) for block in broad) + rows**3 / 3 + self._sparse_work
         else:
             self.work = forming + (n**3 / 6 if broad else self._sparse_work)
 

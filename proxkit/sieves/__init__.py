@@ -1,8 +1,10 @@
 """Sieves. Each wraps any solver and has it work on a reduced problem."""
 
 from proxkit.sieves._adaptive import AdaptiveSieve, EnhancedSieve
+from proxkit.sieves._pareto import ParetoSieve
 
 __all__ = [
     "AdaptiveSieve",
     "EnhancedSieve",
+    "ParetoSieve",
 ]

@@ -9,6 +9,7 @@ from proxkit.core import Problem, Solver, State
 from proxkit.core._conic import ConicForm
 from proxkit.core._numeric import by_row, norm
 from proxkit.core._types import Array
+from proxkit.numerics._anatomy import term_rows
 from proxkit.numerics._conjugate_gradients import conjugate_gradients
 from proxkit.numerics._curvature import hessian_action, row_bends
 from proxkit.numerics._lagrangian import natural_level
@@ -66,7 +67,15 @@ class InteriorPoint(Solver):
             y = scales.metric.prox(
                 image + dual / by_row(level * scales.metric.stiffness, dual), problem.lam / level
             )
-            yield State(y if problem.operator is None else x, dual, y)
+            yield State(y if problem.operator is None else _with_zeros(problem, x, y), dual, y)
+
+
+def _with_zeros(problem: Problem, x: Array, y: Array) -> Array:
+    """``x`` with the zeros that a penalty on ``x`` itself shows in ``y``."""
+    for _, operator, rows in term_rows(problem):
+        if operator is None:
+            x = np.where(y[rows] == 0, 0.0, x)
+    return x
 
 
 def _typical(parts: Sequence[Array]) -> float:

@@ -1,0 +1,155 @@
+"""Problems without a solution, terms with a domain, stalls, and what a result says about its evidence."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+from scipy.sparse.linalg import aslinearoperator
+from user_parts import NonnegativeL1
+
+import proxkit as pk
+from proxkit import prox, smooth
+
+rng = np.random.default_rng(0)
+A, b = rng.normal(size=(30, 8)), rng.normal(size=30)
+WIDE = rng.normal(size=(5, 12))
+
+
+def linear(cost):
+    return smooth.Quadratic(np.zeros((len(cost), len(cost))), cost)
+
+
+INFEASIBLE = {
+    "too many equations": lambda u: pk.Problem(None, [prox.L1(), prox.Box(u * b, u * b)], operator=[None, A]),
+    "disjoint boxes": lambda u: pk.Problem(
+        smooth.LeastSquares(A, u * b), [prox.Box(u, 2 * u), prox.Box(upper=0)]
+    ),
+    "a ball and a plane": lambda u: pk.Problem(
+        smooth.Huber(A, u * b), [prox.L2Ball(u), prox.Hyperplane(np.ones(8), 3 * u)]
+    ),
+    "a narrow miss": lambda u: pk.Problem(None, [prox.Simplex(u), prox.Box(upper=0.1249 * u)], shape=8),
+    "a user's cone": lambda u: pk.Problem(
+        smooth.SquaredDistance(u * b), [NonnegativeL1(), prox.HalfSpace(np.ones(30), -u)]
+    ),
+}
+UNBOUNDED = {
+    "a slope above lam": lambda u: pk.Problem(linear(u * np.array([3.0, 0.1])), prox.L1(), lam=u),
+    "a ray in a cone": lambda u: pk.Problem(
+        linear(-np.ones(12)), [prox.Box(0), prox.Box(upper=u)], operator=[None, -abs(WIDE)]
+    ),
+    "a flat direction": lambda u: pk.Problem(
+        smooth.Quadratic(WIDE.T @ WIDE, u * np.ones(12)), prox.L1(), lam=0.01 * u
+    ),
+    "the null space of B": lambda u: pk.Problem(
+        linear(u * np.ones(9)), prox.L1(), operator=pk.linops.Difference(9), lam=u
+    ),
+    "a tilt": lambda u: pk.Problem(smooth.Huber(A, u * b, delta=u), prox.Tilt(prox.L2(), 100 * u), lam=1),
+}
+
+
+@pytest.mark.parametrize("solver", ["auto", "ssnal", "admm"])
+@pytest.mark.parametrize("unit", [1e-5, 1.0, 1e5])
+@pytest.mark.parametrize("name", [*INFEASIBLE, *UNBOUNDED])
+def test_a_problem_without_a_solution_ends_early_and_says_why(name, unit, solver):
+    status, message = ("infeasible", "no x meets") if name in INFEASIBLE else ("unbounded", "no lower bound")
+    with pytest.warns(pk.ConvergenceWarning, match=message):
+        result = pk.solve((INFEASIBLE | UNBOUNDED)[name](unit), solver=solver)
+    assert (result.status, result.converged, result.gap) == (status, False, None)
+    assert result.n_iter < 2000 and np.isfinite(result.x).all()
+
+
+def test_a_single_feasible_point_is_not_called_infeasible():
+    problem = pk.Problem(smooth.SquaredDistance(b[:8]), [prox.Simplex(), prox.Box(upper=0.125)])
+    assert pk.solve(problem).x == pytest.approx(np.full(8, 0.125), abs=1e-6)
+
+
+def test_a_distant_minimum_is_not_called_unbounded():
+    turn = np.linalg.qr(rng.normal(size=(3, 3)))[0]
+    problem = pk.Problem(smooth.Quadratic(turn * [1, 1, 1e-8] @ turn.T, turn[:, 2]), prox.L1(), lam=0)
+    assert pk.solve(problem).objective == pytest.approx(-0.5e8, rel=1e-6)
+
+
+SLOPES = np.array([1.0, 20.0, 400.0])
+
+
+def barrier(*, start_given):
+    """``<s, x> - sum(log x)``. Its gradient raises outside the domain, and with a start its value at zero."""
+
+    def value(x):
+        assert x.any() or not start_given
+        return SLOPES @ x - np.log(x).sum() if (x > 0).all() else np.inf
+
+    def gradient(x):
+        assert (x > 0).all()
+        return SLOPES - 1 / x
+
+    return smooth.Function(value, gradient, shape=3)
+
+
+@pytest.mark.parametrize("x0", [None, np.ones(3)])
+@pytest.mark.parametrize("operator", [None, np.eye(3)])
+@pytest.mark.parametrize("solver", ["auto", "fista", "pgd", "ssnal", "primal_dual"])
+def test_a_term_is_not_evaluated_outside_its_domain(solver, operator, x0):
+    if operator is not None and solver in ("fista", "pgd"):
+        pytest.skip("these take no operator")
+    result = pk.solve(
+        pk.Problem(barrier(start_given=x0 is not None), prox.L1(), operator=operator), solver=solver, x0=x0
+    )
+    assert result.gap <= 1e-6 and result.objective == pytest.approx(3 + np.log(SLOPES + 1).sum(), rel=1e-6)
+
+
+def test_a_start_outside_the_domain_is_refused():
+    with pytest.raises(ValueError, match="infinite at x0"):
+        pk.solve(pk.Problem(barrier(start_given=True), prox.L1()), x0=-np.ones(3))
+
+
+@pytest.mark.parametrize("size", [1e3, 1e12, 1e200])
+@pytest.mark.parametrize("operator", [None, pk.linops.Difference(8)])
+@pytest.mark.parametrize(
+    "fit", [smooth.LeastSquares(A, b), smooth.Poisson(A, abs(b)), smooth.Logistic(A, b > 0)]
+)
+def test_any_finite_start_leads_to_the_optimum(fit, operator, size):
+    problem = pk.Problem(fit, prox.L1(), operator=operator)
+    assert pk.solve(problem, x0=size * b[:8]).objective == pytest.approx(
+        pk.solve(problem).objective, rel=2e-6
+    )
+
+
+def test_a_stalled_solver_hands_over():
+    shifted = A + 1e4
+    result = pk.solve(pk.Problem(smooth.Huber(shifted, b), prox.L2()))
+    assert result.method == "FISTA, then SSNAL" and result.gap <= 1e-6 and result.n_iter < 2000
+
+
+def test_a_sparse_design_stays_sparse():
+    n = 200_000  # as a dense matrix it would take 320 GB
+    columns = 10 ** np.random.default_rng(1).uniform(-4, 4, n)
+    fit = smooth.LeastSquares(sparse.diags_array(columns, format="csr"), np.resize(b, n))
+    result = pk.solve(pk.Problem(fit, prox.Box(0)), sieve=None)
+    assert result.gap <= 1e-6 and result.x * columns == pytest.approx(np.resize(b, n).clip(0), abs=1e-3)
+
+
+def test_a_matrix_free_design_gets_a_gap():
+    design = sparse.random_array((1500, 700), density=0.02, random_state=0)
+    fit = smooth.LeastSquares(aslinearoperator(design), np.resize(b, 1500))
+    explicit = pk.solve(pk.Problem(smooth.LeastSquares(design, np.resize(b, 1500)), prox.Box(0)))
+    result = pk.solve(pk.Problem(fit, NonnegativeL1(), lam=1e-9))
+    assert result.gap <= 1e-6 and result.objective == pytest.approx(explicit.objective, rel=2e-6)
+
+
+def test_a_residual_says_that_it_is_no_proof():
+    class Rough(NonnegativeL1):
+        accuracy = 1e-8
+
+    result = pk.solve(
+        pk.Problem(
+            smooth.Function(lambda x: np.logaddexp(x, -x).sum(), np.tanh, shape=4), prox.Tilt(Rough(), -1.5)
+        )
+    )
+    assert result.converged and result.x == pytest.approx(np.full(4, np.arctanh(0.5)), abs=1e-4)
+    assert result.gap is None and "not a proof" in repr(result)
+
+
+@pytest.mark.parametrize("penalty", [prox.Box(0), prox.MCP(threshold=1e-9)])
+def test_a_large_column_does_not_hide_a_small_one(penalty):
+    fit = smooth.LeastSquares([[1e7, 0], [0, 1], [0, 1]], [1, 1, 3])
+    assert pk.certify(pk.Problem(fit, penalty), np.array([1e-7, 0.5])).error > 0.1

@@ -1,0 +1,108 @@
+"""The interior-point method, SSNAL without derivatives, their factorizations, and the Pareto sieve."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+from oracles import minimum
+from random_models import PENALTIES, Bare
+from scipy import sparse
+
+import proxkit as pk
+from proxkit import prox, smooth
+from proxkit.numerics._normal import NormalEquations
+
+rng = np.random.default_rng(0)
+A, b, B = rng.normal(size=(25, 12)), 3 * rng.normal(size=25), rng.normal(size=(15, 12))
+
+
+def model(name, operator):
+    x = cp.Variable(12)
+    image = x if operator is None else operator @ x
+    make, value, constraints, _ = PENALTIES[name](image, image.size, np.random.default_rng(1))
+    return make(np.ones(image.size)), minimum(cp.sum_squares(A @ x - b) / 2 + 2 * value, constraints)
+
+
+@pytest.mark.parametrize("operator", [None, B[:9]], ids=["identity", "dense"])
+@pytest.mark.parametrize("name", sorted(PENALTIES.keys() - {"slope", "exclusive", "entropy", "l1 again"}))
+def test_the_interior_point_method_matches_cvxpy(name, operator):
+    penalty, right = model(name, operator)
+    result = pk.solve(
+        pk.Problem(smooth.LeastSquares(A, b), penalty, operator=operator, lam=2), solver="interior_point"
+    )
+    assert result.objective == pytest.approx(right, rel=2e-6) and result.n_iter <= 30
+
+
+def test_the_interior_point_method_takes_a_matrix_variable_and_names_what_it_lacks():
+    targets, x = np.c_[b, b[::-1]], cp.Variable((12, 2))
+    right = minimum(cp.sum_squares(A @ x - targets) / 2 + 4 * cp.sum(cp.max(cp.abs(B @ x), axis=1)))
+    problem = pk.Problem(smooth.LeastSquares(A, targets), prox.RowLinf(), operator=B, lam=4)
+    assert pk.solve(problem, solver="interior_point").objective == pytest.approx(right, rel=2e-6)
+    with pytest.raises(ValueError, match="conic_form"):
+        pk.solve(pk.Problem(smooth.LeastSquares(A, b), Bare(prox.L1())), solver="interior_point")
+
+
+@pytest.mark.parametrize("name", ["l1", "group l2", "simplex", "slope", "variation", "entropy"])
+def test_ssnal_needs_only_a_gradient_and_a_prox(name):
+    penalty, right = model(name, B[:9])
+    fit = smooth.LeastSquares(A, b)
+    result = pk.solve(
+        pk.Problem(smooth.Function(fit, fit.gradient, shape=12), Bare(penalty), operator=B[:9], lam=2),
+        solver="ssnal",
+    )
+    assert result.gap <= 1e-6 and result.objective == pytest.approx(right, rel=2e-6)
+
+
+def differences(n, k=1):
+    return sparse.csr_array(sparse.eye_array(n - k, n, k=k) - sparse.eye_array(n - k, n))
+
+
+@pytest.mark.parametrize(
+    "blocks",
+    [
+        lambda: [rng.normal(size=(60, 40)), None],
+        lambda: [rng.normal(size=(20, 300)), None],
+        lambda: [sparse.random_array((200, 600), density=0.02, random_state=0, format="csr"), None],
+        lambda: [differences(500), None],
+        lambda: [differences(500), differences(500, 60)],
+        lambda: [rng.normal(size=(10, 1300)), differences(1300)],
+    ],
+    ids=["tall", "wide", "sparse and wide", "banded", "grid", "wide and banded"],
+)
+def test_each_factorization_solves_its_system(blocks):
+    blocks = blocks()
+    n = blocks[0].shape[1]
+    matrices = [sparse.eye_array(n) if block is None else block for block in blocks]
+    weights = [10 ** rng.uniform(-1, 1, matrix.shape[0]) for matrix in matrices]
+    weights[1][:5] = 0.0
+    x = rng.normal(size=n)
+    image = 1e-9 * x + sum(M.T @ (W * (M @ x)) for M, W in zip(matrices, weights, strict=True))
+    assert NormalEquations(blocks, n).factor(weights, np.full(n, 1e-9))(image) == pytest.approx(x, abs=1e-3)
+
+
+WIDE = rng.normal(size=(50, 150))
+SEEN = WIDE[:, :6].sum(axis=1) + 0.1 * rng.normal(size=50)
+LOSSES = {
+    "norm": (prox.L2(), lambda r: (cp.norm(r), [])),
+    "ball": (prox.L2Ball(0.8), lambda r: (0, [cp.norm(r) <= 0.8])),
+    "equation": (prox.Equal(), lambda r: (0, [r == 0])),
+}
+
+
+@pytest.mark.parametrize("groups", [False, True])
+@pytest.mark.parametrize("name", LOSSES)
+def test_the_pareto_sieve_matches_cvxpy_along_a_path(name, groups):
+    x, (loss, twin) = cp.Variable(150), LOSSES[name]
+    penalty = prox.GroupL2(np.arange(150) // 3) if groups else prox.L1()
+    size = cp.sum(cp.norm(cp.reshape(x, (50, 3), order="C"), axis=1)) if groups else cp.norm1(x)
+    value, constraints = twin(WIDE @ x - SEEN)
+    lams = [30.0, 2.5, 2.0] if name == "norm" else [2.0]
+    for result in pk.solve_path(pk.Problem(pk.Loss(loss, WIDE, SEEN), penalty), lams):
+        assert "ParetoSieve" in result.method
+        assert result.objective == pytest.approx(minimum(value + result.lam * size, constraints), rel=2e-6)
+
+
+def test_a_ball_around_the_origin_gives_zero_and_another_loss_is_refused():
+    result = pk.solve(pk.Problem(pk.Loss(prox.L2Ball(1e3), WIDE, SEEN), prox.L1()), sieve="pareto")
+    assert result.converged and not result.x.any()
+    with pytest.raises(ValueError, match="an l2 norm, ball or equation"):
+        pk.solve(pk.Problem(pk.Loss(prox.L1(), WIDE, SEEN), prox.L1()), sieve="pareto")
