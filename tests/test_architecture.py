@@ -2,6 +2,7 @@
 
 import ast
 import difflib
+import graphlib
 import re
 import subprocess
 import sys
@@ -86,6 +87,39 @@ def class_tests(source):
     return sorted(classes.intersection(re.findall(r"\w+", " ".join(tested))))
 
 
+def private_probes(source):
+    """The calls of hasattr and getattr that ask another object for a private name."""
+    found = []
+    for call in (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Call)):
+        if ast.unparse(call.func) in ("hasattr", "getattr") and ast.unparse(call.args[0]) not in (
+            "self",
+            "cls",
+        ):
+            name = call.args[1].values[0] if isinstance(call.args[1], ast.JoinedStr) else call.args[1]
+            if isinstance(name, ast.Constant) and re.match(r"_(?!_\w+__$)", name.value):
+                found.append(ast.unparse(call))
+    return found
+
+
+def import_cycle(modules, *, folders):
+    """A cycle among these modules, or among their folders, or None. Imports inside functions count."""
+    known = {path.removesuffix(".py").removesuffix("/__init__").replace("/", "."): path for path in modules}
+    graph = {}
+    for module, path in known.items():
+        for name in imports(path, modules[path]):
+            target = next(
+                (found for k in range(len(name), 1, -1) if (found := ".".join(name[:k])) in known), None
+            )
+            if target is not None and module != "proxkit":
+                ends = [end.split(".")[1] if folders else end for end in (module, target)]
+                graph.setdefault(ends[0], set()).update({ends[1]} - {ends[0]})
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1]
+    return None
+
+
 def python(code, cwd):
     run = subprocess.run([sys.executable, "-c", code], cwd=cwd, capture_output=True, text=True, timeout=300)
     assert run.returncode == 0, run.stderr
@@ -110,6 +144,41 @@ def test_imports_point_down():
 )
 def test_an_upward_import_is_caught(path, source, target):
     assert upward_imports(path, source) == [f"{path} imports {target}"]
+
+
+@pytest.mark.parametrize("folders", [False, True])
+def test_imports_have_no_cycle(folders):
+    assert import_cycle(sources("proxkit"), folders=folders) is None
+
+
+def test_an_import_cycle_is_caught():
+    first = {"proxkit/prox/_a.py": "from proxkit.smooth._b import f"}
+    late = first | {"proxkit/smooth/_b.py": "def f():\n    from ..prox._a import g"}
+    apart = first | {"proxkit/smooth/_b.py": "", "proxkit/smooth/_c.py": "import proxkit.prox._a"}
+    assert set(import_cycle(late, folders=False)) == {"proxkit.prox._a", "proxkit.smooth._b"}
+    assert import_cycle(apart, folders=False) is None
+    assert set(import_cycle(apart, folders=True)) == {"prox", "smooth"}
+
+
+def test_no_part_is_probed_for_a_private_name():
+    assert [probe for source in sources("proxkit").values() for probe in private_probes(source)] == []
+
+
+@pytest.mark.parametrize(
+    ("source", "count"),
+    [
+        ("hasattr(penalty, '_kernel')", 1),
+        ("getattr(problem.operator, '_graph', None)", 1),
+        ("getattr(part, f'_{name}')", 1),
+        ("getattr(self, '_own'), hasattr(A, 'matvec'), getattr(f, '__name__')", 0),
+    ],
+)
+def test_a_private_probe_is_caught(source, count):
+    assert len(private_probes(source)) == count
+
+
+def test_the_command_starts_without_numpy(tmp_path):
+    assert python("import sys, proxkit.cli; print('numpy' in sys.modules)", tmp_path).strip() == "False"
 
 
 def test_kernels_import_nothing_from_proxkit():

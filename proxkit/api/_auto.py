@@ -91,6 +91,11 @@ def newton_cost(problem: Problem) -> float:
     return math.inf if equations is None else _FACTORIZATIONS * (3 + equations.work / product_work(problem))
 
 
+def is_second_order(solver: Solver) -> bool:
+    """Whether each iteration of ``solver`` factorizes."""
+    return isinstance(solver, solvers.SSNAL | solvers.InteriorPoint)
+
+
 def automatic_solver(problem: Problem) -> Solver:
     """The first candidate that fits."""
     fitting = (solver for solver, _ in candidates(problem) if solver.missing(problem) is None)
@@ -131,8 +136,8 @@ class Rule:
         last = type(stalled[-1])
         if self._named is not None or not problem.convex or last is solvers.EdgeAscent:
             return None
-        is_newton, options = last in (solvers.SSNAL, solvers.InteriorPoint), list[Solver]()
-        if is_newton or newton_cost(problem) <= spent < math.inf or newton_cost(problem) < spent:
+        is_newton, options = is_second_order(stalled[-1]), list[Solver]()
+        if is_newton or newton_cost(problem) < spent:
             options += [solvers.InteriorPoint(), solvers.SSNAL()]
         elif spent < math.inf:
             return None
@@ -141,9 +146,7 @@ class Rule:
         # An interior-point method cannot use a warm start, so a second turn would repeat the first.
         out |= {solvers.InteriorPoint}.intersection(turns)
         fitting = [solver for solver in options if solver.missing(problem) is None]
-        first_order = [
-            solver for solver in fitting if not isinstance(solver, solvers.SSNAL | solvers.InteriorPoint)
-        ]
+        first_order = [solver for solver in fitting if not is_second_order(solver)]
         left = [solver for solver in fitting if type(solver) not in out and solver not in first_order[1:]]
         return min(left, key=lambda solver: turns.count(type(solver)), default=None)
 

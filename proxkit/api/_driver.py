@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from proxkit.api._auto import Rule, is_automatic
+from proxkit.api._auto import Rule, is_automatic, is_second_order
 from proxkit.api._examiner import Examiner
 from proxkit.core import Certificate, Problem, Record, Result, Sieve, Solver, State
 
@@ -94,7 +94,7 @@ class Driver:
         ended: list[Solver] = []
         while solver is not None:
             self._method, began, successor = type(solver).__name__, self._n_iter, None
-            examiner.watch(self._n_iter, self.choose.patience(solver, stalled))
+            examiner.watch(self._n_iter, self.choose.patience(solver, stalled), eager=is_second_order(solver))
             for state, found in self._solver_states(examiner, solver, start, every_state):
                 if math.isnan(found.objective) and (
                     successor := self.choose.successor(problem, [*stalled, solver], [*ended, solver])

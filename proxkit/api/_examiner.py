@@ -24,6 +24,7 @@ class Examiner:
     """
 
     _mark: float
+    _eager: bool
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol
@@ -52,6 +53,13 @@ class Examiner:
                 self._search(state, found, n_iter)
             elif found.error <= self.tol:
                 found.error *= self.tol / self._threshold
+        elif (
+            self._eager
+            and found.kkt <= self._threshold
+            and found.error > self.tol
+            and found is not self._searched
+        ):
+            self._search(state, found, n_iter)
 
         # Far from the solution, the objective says more than the error does.
         rank = min(progress, _FAR), found.objective if progress < math.inf else math.inf
@@ -72,7 +80,7 @@ class Examiner:
         found = state.certificate
         if found is None or not self.problem.convex or found.error <= self.tol:
             return False
-        if found is not self._searched and (found.gap is None or found.kkt < 1e-2 * found.error):
+        if found is not self._searched:
             self._search(state, found, n_iter)
         if diagnose and found.error > max(self.tol, 1e-9) and self._diagnoses < _DIAGNOSES:
             self._diagnoses += 1
@@ -84,8 +92,12 @@ class Examiner:
         if self.verdict is not None and state.certificate is not None:
             state.certificate.gap = None
 
-    def watch(self, n_iter: int, patience: float) -> None:
-        """Begin to watch a solver that may take ``patience`` iterations to halve its error."""
+    def watch(self, n_iter: int, patience: float, *, eager: bool = False) -> None:
+        """Begin to watch a solver that may take ``patience`` iterations to halve its error.
+
+        If its iterations cost as much as a search for a gap, be ``eager`` to improve on a poor one.
+        """
+        self._eager = eager
         self._began = self._mark_at = n_iter
         self._mark, self._patience = math.inf, patience
 

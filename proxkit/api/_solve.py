@@ -13,7 +13,7 @@ from proxkit.api._driver import Driver
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._memory import require_memory
 from proxkit.core._progress import progress_bar
-from proxkit.core._reference import first_point
+from proxkit.core._reference import first_point, is_useless_start
 from proxkit.core._standard import Standard
 from proxkit.core._validation import as_array, as_integer, as_number
 
@@ -49,7 +49,8 @@ def solve(
     max_iter : int
         The most iterations, over all rounds of a sieve.
     x0 : array or Result, optional
-        Where to start; zero by default. A result also passes on its dual and its step.
+        Where to start; zero by default. A result also passes on its dual and its step. A start at which
+        ``f`` is not finite, or a convex objective is 10,000 times that at zero, is dropped.
     time_limit : float, optional
         The most seconds.
     callback : callable, optional
@@ -121,6 +122,8 @@ def first_state(standard: Standard, x0: Any) -> State:
     if x0 is None:
         return State(first_point(problem))
     x = as_array(standard.lower(x0.x if isinstance(x0, Result) else x0, "x0"), "x0").copy()
+    if is_useless_start(problem, x):
+        return State(first_point(problem))
     if not isinstance(x0, Result):
         return State(x)
     try:

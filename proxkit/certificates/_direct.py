@@ -101,7 +101,8 @@ def _certify_plain(problem: Problem, at_x: Evaluation, step: float | None) -> Ce
     _raise_residual(problem, x, found, value + abs(penalty), gradient + subgradient)
     # Without strong convexity, the conjugate of a term with a design takes a factorization.
     affordable = problem.smooth.strong_convexity > 0 or image is x or len(image) * len(x) ** 2 < _FACTOR_WORK
-    if affordable and (gap := problem.smooth.conjugate_gap(x, -subgradient)) is not None:
+    is_exact = not problem.penalty.accuracy
+    if is_exact and affordable and (gap := problem.smooth.conjugate_gap(x, -subgradient)) is not None:
         gap += penalty - problem.penalty_value(landed) - inner(subgradient, x - landed)
         add_bound(problem, x, found, gap, subgradient)
         # This gap is of second order in the error of x, so alone it would accept a rough x.
@@ -224,7 +225,8 @@ def _mapped_by_prox(
         kkt = max(kkt, ratio(slack + hidden, magnitude))
     found = Certificate(value + penalty, None, kkt, kkt, dual, gradient)
     found._hidden, found._violation, found._given = hidden, violation, given
-    if problem.convex and (gap := problem.smooth.conjugate_gap(x, -problem.adjoint(dual))) is not None:
+    is_exact = problem.convex and not any(part.operator.accuracy for part in scales.metric.parts)
+    if is_exact and (gap := problem.smooth.conjugate_gap(x, -problem.adjoint(dual))) is not None:
         gap += penalty - problem.penalty_value(landed) - inner(dual, y - landed)
         add_bound(problem, x, found, gap, dual)
     return found

@@ -202,7 +202,8 @@ def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: flo
         last, (point, _) = point, lagrangian.newton_step(system, point, 1e-4, floor)
         if point is last:
             break
-    if best is not None and least <= max(_NOISY, 100 * problem.penalty.accuracy):
-        return best._replace(proved=least <= BALANCED and not problem.penalty.accuracy)
+    inexact = max(part.operator.accuracy for part in scales.metric.parts)
+    if best is not None and least <= max(_NOISY, 100 * inexact):
+        return best._replace(proved=least <= BALANCED and not inexact)
     # A search that ran out of means says nothing. One that failed says that the point is far from optimal.
     return _Bound(None if effort < math.inf else math.inf, dual, proved=False)

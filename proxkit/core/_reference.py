@@ -9,6 +9,8 @@ from proxkit.core._numeric import norm
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._types import Array
 
+_FAR_ABOVE = 1e4
+
 
 class Reference(NamedTuple):
     """The value of ``f`` and the norm of its gradient, away from the solution."""
@@ -44,6 +46,18 @@ def first_point(problem: Problem) -> Array:
     if point is None:
         raise ValueError("the smooth term is infinite at zero: pass an x0 at which it is finite")
     return point
+
+
+def is_useless_start(problem: Problem, x: Array) -> bool:
+    """Whether ``f`` overflows at ``x`` or is undefined there, or a convex objective is far higher than at zero."""
+    with np.errstate(all="ignore"):
+        if not (np.abs(x).max(initial=0.0) < 1e140 and math.isfinite(value := problem.smooth(x))):
+            return True
+        if not (problem.convex and is_finite_everywhere(problem)):
+            return False
+        at_zero = problem.objective(np.zeros(problem.shape))
+        penalty = problem.penalty_value(problem.apply(x))
+    return at_zero != 0 and value + (penalty if penalty < math.inf else 0.0) > _FAR_ABOVE * abs(at_zero)
 
 
 def reference(problem: Problem, x: Array) -> Reference:

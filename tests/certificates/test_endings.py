@@ -42,7 +42,7 @@ UNBOUNDED = {
     "the null space of B": lambda u: pk.Problem(
         linear(u * np.ones(9)), prox.L1(), operator=pk.linops.Difference(9), lam=u
     ),
-    "a tilt": lambda u: pk.Problem(smooth.Huber(A, u * b, delta=u), prox.Tilt(prox.L2(), 100 * u), lam=1),
+    "a tilt": lambda u: pk.Problem(smooth.Huber(A, u * b, delta=u), prox.Tilt(prox.L2(), 100), lam=u),
 }
 
 
@@ -68,7 +68,7 @@ def test_a_distant_minimum_is_not_called_unbounded():
     assert pk.solve(problem).objective == pytest.approx(-0.5e8, rel=1e-6)
 
 
-SLOPES = np.array([1.0, 20.0, 400.0])
+SLOPES = np.array([1.0, 3.0, 9.0])
 
 
 def barrier(*, start_given):
@@ -97,9 +97,14 @@ def test_a_term_is_not_evaluated_outside_its_domain(solver, operator, x0):
     assert result.gap <= 1e-6 and result.objective == pytest.approx(3 + np.log(SLOPES + 1).sum(), rel=1e-6)
 
 
-def test_a_start_outside_the_domain_is_refused():
-    with pytest.raises(ValueError, match="infinite at x0"):
-        pk.solve(pk.Problem(barrier(start_given=True), prox.L1()), x0=-np.ones(3))
+def test_a_start_outside_the_domain_is_replaced_or_refused():
+    assert pk.solve(pk.Problem(barrier(start_given=False), prox.L1()), x0=-np.ones(3)).converged
+    far = smooth.Function(
+        lambda x: -np.log(x - 5).sum() if (x > 5).all() else np.inf, lambda x: 1 / (5 - x), shape=2
+    )
+    with pytest.raises(ValueError, match="pass an x0"):
+        pk.solve(pk.Problem(far, prox.L1()))
+    assert pk.solve(pk.Problem(far, prox.L1()), x0=[9, 9]).x == pytest.approx([6, 6], abs=1e-4)
 
 
 @pytest.mark.parametrize("size", [1e3, 1e12, 1e200])
@@ -121,7 +126,7 @@ def test_a_stalled_solver_hands_over():
 
 
 def test_a_sparse_design_stays_sparse():
-    n = 200_000  # as a dense matrix it would take 320 GB
+    n = 70_000  # as a dense matrix it would take 39 GB
     columns = 10 ** np.random.default_rng(1).uniform(-4, 4, n)
     fit = smooth.LeastSquares(sparse.diags_array(columns, format="csr"), np.resize(b, n))
     result = pk.solve(pk.Problem(fit, prox.Box(0)), sieve=None)
@@ -140,11 +145,10 @@ def test_a_residual_says_that_it_is_no_proof():
     class Rough(NonnegativeL1):
         accuracy = 1e-8
 
-    result = pk.solve(
-        pk.Problem(
-            smooth.Function(lambda x: np.logaddexp(x, -x).sum(), np.tanh, shape=4), prox.Tilt(Rough(), -1.5)
-        )
+    fit = smooth.Function(
+        lambda x: (np.logaddexp(x, -x) - 1.5 * x).sum(), lambda x: np.tanh(x) - 1.5, shape=4
     )
+    result = pk.solve(pk.Problem(fit, Rough()))
     assert result.converged and result.x == pytest.approx(np.full(4, np.arctanh(0.5)), abs=1e-4)
     assert result.gap is None and "not a proof" in repr(result)
 

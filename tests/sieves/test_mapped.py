@@ -174,5 +174,7 @@ def test_unsuitable_problems_are_named():
     wide = model("sparse fused lasso, wide")[0]
     with pytest.raises(ValueError, match=r"AMA needs .* invertible Hessian.*SSNAL"):
         pk.solve(wide, solver="ama", sieve=None)
-    with pytest.raises(ValueError, match="SSNAL needs a penalty with a jacobian"):
-        pk.solve(pk.Problem(wide.smooth, Absolute(), operator=wide.operator), solver="ssnal", sieve=None)
+    with pytest.raises(ValueError, match="InteriorPoint needs a penalty with a conic_form"):
+        pk.solve(
+            pk.Problem(wide.smooth, Absolute(), operator=wide.operator), solver="interior_point", sieve=None
+        )
