@@ -73,7 +73,7 @@ class Waves(Cosines):
         return to_reals(inverse(coefficients, self.grid.shape, overwrite_x=True), self.grid.is_complex)
 
     def nearest(self, gram: Action) -> Array:
-        """The eigenvalues of a periodic map like ``gram``: its mean response to a few impulses off the edges."""
+        """The eigenvalues of a periodic map like ``gram``: its mean response to a few inner impulses."""
         sizes, total = np.array(self.grid.shape), 0.0
         for share in (shares := np.random.default_rng(0).uniform(0.3, 0.7, (5, len(sizes)))):
             impulse = np.zeros(self.grid.shape)
@@ -83,9 +83,19 @@ class Waves(Cosines):
         return np.maximum(total / len(shares), 0.0)
 
     def above_differences(self, axes: tuple[int, ...]) -> Array:
-        """The eigenvalues for periodic differences along ``axes``. They bound those that stop at the edges."""
+        """The eigenvalues for periodic differences along ``axes``. They bound those of ``Gradient``."""
         frequencies = [fft.fftfreq(size) for size in self.grid.shape]
         if not self.grid.is_complex:
             frequencies[-1] = fft.rfftfreq(self.grid.shape[-1])
         mesh = np.meshgrid(*frequencies, indexing="ij")
         return np.sum([4 * np.sin(np.pi * mesh[axis]) ** 2 for axis in axes], axis=0)
+
+    def across_edges(self, axes: tuple[int, ...], x: Array) -> Array:
+        """The product of ``x`` with the excess of that bound, which links the opposite edges."""
+        grid = self._on_grid(x)
+        out = np.zeros_like(grid)
+        for axis in axes:
+            here, there = np.moveaxis(grid, axis, 0), np.moveaxis(out, axis, 0)
+            there[0] += here[0] - here[-1]
+            there[-1] -= here[0] - here[-1]
+        return to_reals(out, self.grid.is_complex)

@@ -14,8 +14,8 @@ def default_depth(size: int) -> int:
 class Anderson:
     """Extrapolates from the last ``depth`` steps of an iteration whose plain steps never grow.
 
-    A step that comes out longer than the one before it shows that the extrapolation failed. The iteration then
-    goes back to the plain image of the last good point.
+    A step that comes out longer than the one before it shows that the extrapolation failed. The iteration
+    then goes back to the plain image of the last good point.
     """
 
     def __init__(self, depth: int) -> None:
@@ -30,7 +30,7 @@ class Anderson:
         self._count = 0
 
     def next(self, image: Array, step: Array) -> Array:
-        """The next point, given the flat ``image`` of the current one and the ``step`` to it, in its metric."""
+        """The next point, given this one's flat ``image`` and the ``step`` to it, in the right metric."""
         size, last = float(step.dot(step)), self._last
         if last is not None and self._count and not size <= last[2]:
             self.reset()

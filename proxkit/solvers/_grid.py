@@ -69,9 +69,9 @@ def _recognise(problem: Problem) -> _Denoising | None:
 class GridPrimalDual(Solver):
     """The accelerated primal-dual method of Chambolle and Pock, compiled, for total variation denoising.
 
-    ``f`` is a squared distance with positive weights, ``B`` the gradient on a grid of any dimension, and ``g``
-    a weighted sum of norms at the grid's points: isotropic or anisotropic, with colour channels and complex
-    parts coupled or not. The steps are over-relaxed, and the primal one falls like ``1 / k``.
+    ``f`` is a squared distance with positive weights, ``B`` the gradient on a grid of any dimension, and
+    ``g`` a weighted sum of norms at the grid's points: isotropic or anisotropic, with colour channels and
+    complex parts coupled or not. The steps are over-relaxed, and the primal one falls like ``1 / k``.
     """
 
     check_every = 1
@@ -91,7 +91,7 @@ class GridPrimalDual(Solver):
             dual = start.dual * (operator.apply(np.arange(problem.shape[0], dtype=float)) != 0)
         z = planes.rows(dual)
         x = found.center - planes.rows(operator.adjoint(dual)) / found.weights
-        # The theory takes the least weight. A typical one is faster, and any steps of this product are stable.
+        # The theory takes the least weight. A typical one is faster, and the steps are stable anyway.
         curvature, done = math.exp(np.log(found.weights).mean()), 0
         while done < start.max_iter:
             steps = min(20 + done // 6, max(_WORK // z.size, 5), 4000, start.max_iter - done)
