@@ -13,6 +13,7 @@ import numpy as np
 
 from proxkit.certificates._balance import BALANCED, imbalance, term_sizes
 from proxkit.certificates._direct import prox_step
+from proxkit.certificates._grid_repair import project_on_grid
 from proxkit.certificates._verdict import add_bound, gap_at_zero, shrink_dual
 from proxkit.core._certificate import Certificate, Evaluation, evaluate
 from proxkit.core._linear import Selection
@@ -20,6 +21,7 @@ from proxkit.core._numeric import by_row, dense, inner, row_norms
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._types import Array
 from proxkit.numerics._anatomy import anatomy
+from proxkit.numerics._bases import is_on_grid
 from proxkit.numerics._curvature import absolute_adjoint, hessian_action, mean_bend, row_bends
 from proxkit.numerics._lagrangian import Lagrangian, Point, natural_level
 from proxkit.numerics._metric import Resistance
@@ -30,6 +32,7 @@ from proxkit.numerics._scaling import units
 _NEWTON_STEPS = 30
 # Up to this work for a factorization, Newton's method is tried even where another method gave a gap.
 _CHEAP = 1e9
+_SMALL_GRID = 1000
 # A pair that stops this near its equation is held there by the noise of an inexact prox or gradient.
 _NOISY = 1e-7
 
@@ -78,6 +81,11 @@ def _bounds(problem: Problem, x: Array, found: Certificate, tol: float, effort: 
         yield _Bound(height, np.zeros(problem.dual_shape))
     if problem.operator is None and (bound := _clear_free_rows(problem, at_x, found.objective)) is not None:
         yield bound
+    if problem.operator is not None and is_on_grid(problem):
+        for difference, balanced in project_on_grid(problem, at_x, found):
+            yield _Bound(difference, balanced)
+        if found.gap is not None and found.error < 100 * tol and x.size > _SMALL_GRID:
+            return  # a few more iterations cost less than a factorization
     equations = shapes(problem).by_rows
     is_cheap = (
         equations is not None

@@ -14,6 +14,7 @@ from proxkit.core._part import Part
 from proxkit.core._structure import (
     DistanceForm,
     InterceptForm,
+    ScaledForm,
 )
 from proxkit.core._types import Array, Matrix, Shape
 
@@ -127,6 +128,10 @@ class SmoothTerm(Part, ABC):
 
     def intercept_form(self) -> InterceptForm | None:
         """``f`` as a loss whose intercept is minimized out, for methods that need a diagonal Hessian."""
+        return None
+
+    def scaled_form(self) -> ScaledForm | None:
+        """``f`` with each entry of ``x`` in a unit of its own, in which it is better conditioned."""
         return None
 
     def flat_form(self, shape: Shape, pairs: bool) -> "SmoothTerm | None":

@@ -15,6 +15,7 @@ from proxkit.core._stack import Stack
 from proxkit.core._structure import (
     DistanceForm,
     InterceptForm,
+    ScaledForm,
 )
 from proxkit.core._types import Array, Matrix
 from proxkit.core._validation import as_number
@@ -90,6 +91,10 @@ class Multiple(_Combination):
     def intercept_form(self) -> InterceptForm | None:
         form = self.term.intercept_form()
         return form and replace(form, loss=Multiple(form.loss, self.factor))
+
+    def scaled_form(self) -> ScaledForm | None:
+        form = self.term.scaled_form()
+        return form and replace(form, term=Multiple(form.term, self.factor))
 
     def interior_point(self) -> Array | None:
         return self.term.interior_point()

@@ -105,6 +105,14 @@ class InterceptForm:
 
 
 @dataclass(frozen=True, eq=False)
+class ScaledForm:
+    """``f(scales * u)`` is ``term(u)`` up to a constant, for positive ``scales`` with the shape of ``x``."""
+
+    scales: Array
+    term: Any
+
+
+@dataclass(frozen=True, eq=False)
 class GridForm:
     """A map's input as the values on a regular grid, over which a solver may take an FFT or a DCT.
 

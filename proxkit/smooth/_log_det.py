@@ -9,6 +9,7 @@ from scipy import linalg
 
 from proxkit.core._numeric import inner, norm
 from proxkit.core._smooth import SmoothTerm
+from proxkit.core._structure import ScaledForm
 from proxkit.core._types import Array
 from proxkit.core._validation import as_array
 
@@ -18,9 +19,9 @@ def _symmetric(x: Array) -> Array:
 
 
 def _cholesky(matrix: Array) -> Array | None:
-    """The lower factor, or None if the matrix is not positive definite."""
+    """The lower factor, or None unless the matrix is positive definite beyond rounding."""
     factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
-    return None if failed or not np.isfinite(factor.diagonal()).all() else factor
+    return None if failed or not (factor.diagonal() ** 2 > 1e-13 * matrix.diagonal()).all() else factor
 
 
 def _inverse(factor: Array) -> Array:
@@ -98,3 +99,8 @@ class LogDet(SmoothTerm):
     def interior_point(self) -> Array:
         variances = self.S.diagonal()
         return np.diag(1 / np.where(variances > 0, variances, max(variances.max(), 0.0) or 1.0))
+
+    def scaled_form(self) -> ScaledForm | None:
+        roots = np.sqrt(self.interior_point().diagonal())
+        scales = np.outer(roots, roots)
+        return ScaledForm(scales, LogDet(self.S * scales))

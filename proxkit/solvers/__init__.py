@@ -9,9 +9,11 @@ from proxkit.solvers._douglas_rachford import DouglasRachford
 from proxkit.solvers._edge_ascent import EdgeAscent
 from proxkit.solvers._fpgdsp import FPGDSP
 from proxkit.solvers._gradient import FISTA, PGD
+from proxkit.solvers._grid import GridPrimalDual
 from proxkit.solvers._interior_point import InteriorPoint
 from proxkit.solvers._omp import OMP
 from proxkit.solvers._primal_dual import PrimalDual
+from proxkit.solvers._smoothed_dual import SmoothedDual
 from proxkit.solvers._ssnal import SSNAL
 
 __all__ = [
@@ -27,6 +29,8 @@ __all__ = [
     "DavisYin",
     "DouglasRachford",
     "EdgeAscent",
+    "GridPrimalDual",
     "InteriorPoint",
     "PrimalDual",
+    "SmoothedDual",
 ]

@@ -10,9 +10,12 @@ from proxkit.core import Problem, Solver, State
 from proxkit.core._problem import family
 from proxkit.core._types import Array
 from proxkit.core._validation import as_choice, as_integer, as_number
+from proxkit.numerics._bases import is_on_grid
 from proxkit.solvers._admm_penalties import Balance, SpectralRule, first_rhos
 from proxkit.solvers._admm_update import SmoothStep, is_splittable, smooth_step
 from proxkit.solvers._anderson import Anderson, default_depth
+from proxkit.solvers._entry_units import in_entry_units
+from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._splitting import image_of, leading, prox_of
 from proxkit.solvers._steps import as_relaxation
 
@@ -65,6 +68,15 @@ class ADMM(Solver):
         return "a smooth term that is quadratic, has a Lipschitz constant or has a prox"
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        if self.rho is not None or is_on_grid(problem):  # scaling would spoil the transforms
+            return self._iterate(problem, start)
+        return in_entry_units(problem, start, self._iterate) or self._balanced(problem, start, tol)
+
+    @equilibrated(unless=lambda solver: False)
+    def _balanced(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
+        return self._iterate(problem, start)
+
+    def _iterate(self, problem: Problem, start: State) -> Iterator[State]:
         owner, update = start.memory.get("admm_step", (None, None))
         if owner is not family(problem):
             update = smooth_step(problem)

@@ -46,10 +46,9 @@ class Rule(ABC):
 
 
 class Balance(Rule):
-    """Moves each ``rho`` towards twice the ratio of how far its block's dual and ``y`` have lately gone.
+    """Moves each ``rho`` towards the ratio of how far its block's dual and ``y`` have lately gone.
 
-    Those moves sum the primal and the dual residuals, which the ratio itself makes equal in ADMM's metric.
-    The certificate is more sensitive to the primal one, hence the factor.
+    Those moves sum the primal and the dual residuals, which that ratio makes equal in ADMM's metric.
     """
 
     def propose(
@@ -59,11 +58,12 @@ class Balance(Rule):
             return None
         self._due = k + 5 + k // 5
         (old_y, old_dual), self._last = self._last or (0 * y, 0 * dual), (y, dual)
-        factors = np.ones(len(rhos))
+        # Leaning to a larger rho pays early on. Later, a dual that is not unique drifts and would feed it.
+        factors, lean = np.ones(len(rhos)), 1 + 1 / (1 + (k / 100) ** 2)
         for block, (rows, rho) in enumerate(zip(self._rows, rhos, strict=True)):
             pushed, moved = norm(dual[rows] - old_dual[rows]) / rho, norm(y[rows] - old_y[rows])
             if 1e-14 * (norm(y[rows]) + norm(dual[rows]) / rho) < pushed + moved < math.inf:
-                factors[block] = math.sqrt(ratio(2 * pushed, moved))
+                factors[block] = math.sqrt(ratio(lean * pushed, moved))
         proposal = rhos * factors.clip(0.2, 5.0)
         # An equation wants an infinite rho and a linear term none at all, so they keep near the other blocks.
         if (regular := (factors > 1e-2) & (factors < 1e2)).any():

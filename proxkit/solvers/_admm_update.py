@@ -10,9 +10,8 @@ import numpy as np
 
 from proxkit.core import LinearMap, Problem, SmoothTerm
 from proxkit.core._numeric import norm
-from proxkit.core._problem import per_problem
 from proxkit.core._types import Array, Matrix
-from proxkit.linops._bases import Action, Basis, Cosines, Waves
+from proxkit.numerics._bases import Action, Basis, Waves, bases
 from proxkit.numerics._conjugate_gradients import conjugate_gradients
 from proxkit.numerics._normal import NormalEquations
 from proxkit.smooth import SquaredDistance
@@ -208,15 +207,6 @@ def is_splittable(problem: Problem) -> bool:
     if problem.smooth.quadratic or problem.smooth.lipschitz is not None:
         return True
     return has_prox(outer, image_of(design, origin)) or has_prox(problem.smooth, origin)
-
-
-@per_problem
-def bases(problem: Problem) -> list[Basis]:
-    """The bases that are worth a try."""
-    maps = [*(operator for _, operator in problem.terms), problem.smooth.split()[1]]
-    forms = (operator.grid_form() for operator in maps if operator is not None and len(problem.shape) == 1)
-    grid = next((form for form in forms if form is not None and Cosines(form).shape == problem.shape), None)
-    return [Basis(problem.shape), *([] if grid is None else [Cosines(grid), Waves(grid)])]
 
 
 def _spectrum(basis: Basis, operator: LinearMap | None) -> _Spectrum | None:

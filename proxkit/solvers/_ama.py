@@ -12,6 +12,7 @@ from proxkit.core._problem import per_problem
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
 from proxkit.linops._network import distance_form
+from proxkit.solvers._equilibrate import equilibrated
 
 _LARGEST_DENSE = 5000
 
@@ -35,6 +36,7 @@ class AMA(Solver):
             return "a convex problem"
         return "a quadratic smooth term with an invertible Hessian" if _inverse(problem) is None else None
 
+    @equilibrated(unless=lambda solver: solver.step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         inverse = _inverse(problem)
         assert inverse is not None

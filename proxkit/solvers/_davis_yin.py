@@ -9,6 +9,7 @@ from proxkit.core import Problem, Solver, State
 from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import inner
 from proxkit.core._validation import as_number
+from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._splitting import ON_X, first_duals, leading, prox_of
 from proxkit.solvers._steps import curvature, secant_step
 
@@ -33,6 +34,7 @@ class DavisYin(Solver):
             return "a list of two penalties"
         return ON_X if any(operator is not None for _, operator in problem.terms) else None
 
+    @equilibrated(unless=lambda solver: solver.step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         penalties = [penalty for penalty, _ in problem.terms]
         last = leading(penalties, start.x)

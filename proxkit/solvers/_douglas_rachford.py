@@ -10,6 +10,7 @@ from proxkit.core import Problem, Solver, State
 from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import norm, ratio
 from proxkit.core._validation import as_number
+from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._splitting import ON_X, first_duals, leading, prox_of
 from proxkit.solvers._steps import as_relaxation, secant_step
 
@@ -44,6 +45,7 @@ class DouglasRachford(Solver):
         has_prox = problem.smooth.prox(np.zeros(problem.shape), 1.0) is not None
         return None if has_prox else "a smooth term with a prox"
 
+    @equilibrated(unless=lambda solver: solver.step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         penalties = [penalty for penalty, _ in problem.terms]
         last, m = leading(penalties, start.x), len(penalties)

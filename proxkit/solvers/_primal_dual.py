@@ -10,6 +10,7 @@ from proxkit.core import Problem, Solver, State
 from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import norm, ratio
 from proxkit.core._validation import as_number
+from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._steps import curvature, secant_step
 
 
@@ -35,6 +36,7 @@ class PrimalDual(Solver):
     def missing(self, problem: Problem) -> str | None:
         return None if problem.convex else "a convex problem"
 
+    @equilibrated(unless=lambda solver: solver.dual_step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         smooth = problem.smooth
         searching = (bound := smooth.lipschitz) is None

@@ -9,6 +9,7 @@ from proxkit.core import LinearMap, Problem, Solver, State
 from proxkit.core._numeric import by_row, inner, norm
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
+from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._splitting import has_prox, image_of, prox_of, pull_of, typical_curvature
 
 Prox = Callable[[Array, float], Array]
@@ -44,6 +45,7 @@ class SmoothedDual(Solver):
         fits = has_prox(outer, image_of(design, np.zeros(problem.shape)))
         return None if fits else "no smooth term, or one whose outer function has a prox"
 
+    @equilibrated(unless=lambda solver: solver.mu is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         dual = _Dual(problem)
         mu = first_mu = self.mu or typical_curvature(problem, start.x)

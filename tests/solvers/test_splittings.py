@@ -6,6 +6,9 @@ import pytest
 from scipy import ndimage
 
 import proxkit as pk
+from proxkit.certificates import certify_point
+from proxkit.certificates._grid_repair import project_on_grid
+from proxkit.core._certificate import evaluate
 from proxkit.linops import FFT, Convolution, Diagonal, Function, Gradient, Mask
 from proxkit.prox import L1, L2, AlongAxis, Box, Equal, GroupL2, L2Ball, Nuclear, RowL2
 from proxkit.smooth import LeastSquares, SquaredDistance
@@ -50,9 +53,14 @@ def test_admm_finds_the_cheapest_linear_solve(name):
     x = cp.Variable(30)
     variation = cp.sum(cp.norm((written_out(Gradient(SHAPE)) @ x).reshape((2, 30), order="C"), axis=0))
     best = optimum(cp.sum_squares(written_out(design) @ x - target.ravel()) / 2 + 0.2 * variation)
-    assert pk.solve(problem, solver="admm", sieve=None, max_iter=1500).objective == pytest.approx(
-        best, rel=3e-6
-    )
+    result = pk.solve(problem, solver="admm", sieve=None, max_iter=1500)
+    assert result.objective == pytest.approx(best, rel=3e-6)
+    # Away from the solution, each dual point that the transforms repair still bounds the optimum.
+    standard = problem.standard()
+    flat, x = standard.problem, standard.lower(result.x + 1e-3 * IMAGE, "x")
+    found = certify_point(flat, x, 1.001 * standard.lower_dual(result.dual), None)
+    differences = [difference for difference, _ in project_on_grid(flat, evaluate(flat.smooth, x), found)]
+    assert found.objective - best - 1e-7 <= min(differences) < 0.02 * best
 
 
 @pytest.mark.parametrize("solver", ["admm", "smoothed_dual"])
@@ -79,6 +87,22 @@ def test_log_det_under_two_penalties(solver):
     X = cp.Variable((4, 4), symmetric=True)
     best = optimum(cp.trace(S @ X) - cp.log_det(X) + 0.1 * (cp.sum(cp.abs(X)) + cp.trace(X)))
     assert pk.solve(problem, solver=solver, sieve=None).objective == pytest.approx(best, rel=1e-5)
+
+
+def test_a_graphical_lasso_in_mixed_units():
+    samples = (rng.normal(size=(6, 40)) + rng.normal(size=40)) * np.logspace(-3, 3, 6)[:, None]
+    S, weights = np.cov(samples), 0.01 * (1 - np.eye(6))
+    X = pk.solve(
+        pk.Problem(pk.smooth.LogDet(S), L1(weights=weights)), solver="admm", tol=1e-10, max_iter=1000
+    ).x
+    slope, units = np.linalg.inv(X) - S, np.sqrt(np.outer(S.diagonal(), S.diagonal()))
+    miss = np.where(X != 0, slope - weights * np.sign(X), np.maximum(abs(slope) - weights, 0))
+    assert abs(miss / units).max() < 1e-4 and (X == 0).any()
+
+
+def test_log_det_is_infinite_at_a_matrix_that_only_rounding_makes_definite():
+    factors = rng.normal(size=(30, 4, 3))
+    assert all(pk.smooth.LogDet(np.eye(4))(F @ F.T) == np.inf for F in factors)
 
 
 @pytest.mark.parametrize("mu", [None, 0.5])

@@ -12,6 +12,7 @@ from scipy import fft
 
 from proxkit.core._numeric import norm
 from proxkit.core._pairs import from_reals, to_reals
+from proxkit.core._problem import Problem, per_problem
 from proxkit.core._structure import GridForm
 from proxkit.core._types import Array, Shape
 
@@ -99,3 +100,18 @@ class Waves(Cosines):
             there[0] += here[0] - here[-1]
             there[-1] -= here[0] - here[-1]
         return to_reals(out, self.grid.is_complex)
+
+
+@per_problem
+def bases(problem: Problem) -> list[Basis]:
+    """The bases that are worth a try."""
+    maps = [*(operator for _, operator in problem.terms), problem.smooth.split()[1]]
+    forms = (operator.grid_form() for operator in maps if operator is not None and len(problem.shape) == 1)
+    grid = next((form for form in forms if form is not None and Cosines(form).shape == problem.shape), None)
+    return [Basis(problem.shape), *([] if grid is None else [Cosines(grid), Waves(grid)])]
+
+
+def is_on_grid(problem: Problem) -> bool:
+    """Whether ``x`` lies on a grid of several dimensions, where a factorization fills in."""
+    last = bases(problem)[-1]
+    return isinstance(last, Waves) and len(last.grid.shape) > 1
