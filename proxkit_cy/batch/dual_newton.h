@@ -3,8 +3,13 @@
 
 #include "l1.h"
 
+#if PK_EXTENSIONS
 #define PK_LANES 8
 typedef double pk_lanes __attribute__((vector_size(8 * PK_LANES), aligned(8), may_alias));
+#else
+#define PK_LANES 1
+typedef double pk_lanes;
+#endif
 #define PK_AT(address) (*(pk_lanes *)(address))
 
 /* out = sum_k factors[k] a[rows[k]], for rows of n entries. Without `rows`, they are taken in order. */
@@ -12,7 +17,7 @@ PK_INLINE void pk_combine(const double *a, ptrdiff_t n, const int *rows, const d
                           double *out) {
     ptrdiff_t j = 0;
     for (; j + 4 * PK_LANES <= n; j += 4 * PK_LANES) {
-        pk_lanes sums[4] = {{0}};
+        pk_lanes sums[4] = {0};
         for (ptrdiff_t k = 0; k < count; k++)
             for (int v = 0; v < 4; v++)
                 sums[v] += factors[k] * PK_AT(a + (rows ? rows[k] : k) * n + j + v * PK_LANES);
