@@ -1,29 +1,44 @@
 """Codes that pay for differing in support from their neighbours' codes."""
 
+import copy
+import math
 import warnings
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from proxkit.api._auto import named_solver
+from proxkit.api._solve import make_driver
 from proxkit.batch._job import as_atoms, squared_norms
+from proxkit.core import Problem, ProxOperator, Solver, State
+from proxkit.core._numeric import dense
+from proxkit.core._structure import KernelForm
 from proxkit.core._types import Array
 from proxkit.core._validation import as_integer, as_matrix, as_number
+from proxkit.prox import L0
+from proxkit.prox._shared import as_operator
+from proxkit.smooth import LeastSquares
 from proxkit_cy.batch import support_sweep
+from proxkit_cy.kernel import Kernel
+from proxkit_cy.solvers.quadratic import SmallSolver
+from proxkit_cy.solvers.small_solvers import KernelSolver
 
 _CACHED_PER_ROW = 512
 _BYTES_PER_CACHED = 16
 
 
 class SupportSweep:
-    """One compiled sweep of FPGD-SP over the rows of ``Z``, for ``block_coordinate``. It lowers
+    """One sweep over the rows of ``Z``, for ``block_coordinate``. It lowers
 
     ``sum_i |x_i - X.T z_i|^2 + gamma / 2 * sum_ij S_ij d(z_i, z_j)``, with ``Z_ii = 0``,
 
     where ``d`` counts the positions, other than ``i`` and ``j``, at which exactly one of the codes is zero.
-    Each row's iterates are those of ``solvers.FPGDSP`` with ``prox.L0``, but only the entries that can move
-    are touched. Rows take their turns from the best fitted to the worst in the first codes that are swept,
-    so the order of the samples does not matter.
+    With the other rows fixed, each entry of a row has a price for being nonzero. The row then takes steps of
+    ``solver`` on the ``Problem`` of its squared error plus ``gamma`` times ``penalty``, weighted by the
+    positive prices. Only the entries that can move are touched, and a kernel with a solver's compiled twin
+    runs without the interpreter. Rows take their turns from the best fitted to the worst in the first codes
+    that are swept, so the order of the samples does not matter.
 
     Parameters
     ----------
@@ -33,13 +48,18 @@ class SupportSweep:
         ``S``, nonnegative. It may be directed: only ``S + S.T`` enters the objective.
     gamma : float
         The weight of the support distances.
+    penalty : ProxOperator, optional
+        What an entry pays its price for; by default ``prox.L0()``, for being nonzero. It must take vectors of
+        any length. With another, the objective still counts supports, and a sweep need not lower it.
+    solver : Solver or str
+        The method for each row. One with a ``step`` of None is given the step below.
     step : float, optional
         The step. By default it is the largest at which no penalized entry can enter a support,
         ``gamma * w / 2`` for rows of unit length, where ``w`` is the least weight in ``(S + S.T) / 2``; a row
         with ``m`` movable entries takes at most ``1 / (2 m)``. A given step that diverges on a row is halved
         for that row, with a warning.
     max_iter : int
-        The most FPGD-SP iterations for a row in one sweep.
+        The most iterations for a row in one sweep.
     tol : float
         A row stops once no entry moves by more than ``tol * step``.
     working_memory : float
@@ -52,6 +72,8 @@ class SupportSweep:
         graph: Any,
         *,
         gamma: float = 0.1,
+        penalty: ProxOperator | None = None,
+        solver: Solver | str = "fpgdsp",
         step: float | None = None,
         max_iter: int = 500,
         tol: float = 1e-4,
@@ -69,6 +91,9 @@ class SupportSweep:
         if not np.diff(self._graph.indptr).all():
             raise ValueError("graph must give every sample a neighbour, or nothing keeps its code sparse")
 
+        self.penalty = L0() if penalty is None else as_operator(penalty, "penalty")
+        self.solver = named_solver(solver)
+        step = getattr(self.solver, "step", None) or step
         self._cap = step is None
         if step is None:
             # The convergence theorem's 2 tau / G^2. tau is the least price of an entry, and no entry of
@@ -77,6 +102,7 @@ class SupportSweep:
             step = 2 * self.gamma * self._graph.data.min() / bound**2
         self.step = as_number(step, "step", positive=True)
         self._gram = support_sweep.Gram(X, int(min(budget / _BYTES_PER_CACHED, _CACHED_PER_ROW * self._n)))
+        self._X, self._twin = X, _compiled_twin(self.penalty, self.solver, self.step)
         self._order: Array | None = None
         self._warned = False
 
@@ -85,22 +111,64 @@ class SupportSweep:
         codes = self._square(codes, "codes")
         if self._order is None:
             self._order = np.argsort(support_sweep.residuals(self._gram, codes), kind="stable")
+        if self._twin is None:
+            return self._sweep_in_python(codes, self._order)
+        by_support = self.penalty.support_form((1,)) is not None
+        options = self.gamma, self.step, self._cap, by_support, self.max_iter, self.tol
         codes, n_halved = support_sweep.sweep(
-            self._gram,
-            self._graph,
-            codes,
-            self._order,
-            self.gamma,
-            self.step,
-            self._cap,
-            self.max_iter,
-            self.tol,
+            self._gram, self._graph, codes, self._order, *self._twin, *options
         )
         if n_halved and not self._warned:
             self._warned = True
             message = f"step={self.step:g} diverged on {n_halved} codes, and was reduced for them."
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return codes
+
+    def _sweep_in_python(self, codes: sparse.csr_array, order: Array) -> sparse.csr_array:
+        supports, values = (np.split(part, codes.indptr[1:-1]) for part in (codes.indices, codes.data))
+        for i in order:
+            edges = slice(self._graph.indptr[i], self._graph.indptr[i + 1])
+            neighbours, weights = self._graph.indices[edges], self._graph.data[edges]
+            prices, code = np.full(self._n, weights.sum()), np.zeros(self._n)
+            prices[neighbours] -= weights  # the distance between rows i and j leaves out entry j
+            for j, weight in zip(neighbours, weights, strict=True):
+                prices[supports[j]] -= 2 * weight
+            code[supports[i]] = values[i]
+            supports[i], values[i] = self._solve_row(i, prices.clip(0), code)
+        starts = np.cumsum([0, *map(len, supports)])
+        return sparse.csr_array((np.concatenate(values), np.concatenate(supports), starts), codes.shape)
+
+    def _solve_row(self, i: int, prices: Array, code: Array) -> tuple[Array, Array]:
+        """The new support and values of row ``i``. Its working set grows until no other entry would move."""
+        free, target = (code != 0) | (prices == 0), dense(self._X[[i]])[0]
+        free[i] = False
+        while True:
+            keep, z, step = np.flatnonzero(free), np.empty(0), self.step
+            atoms = dense(self._X[keep])
+            if len(keep):
+                step = min(step, 0.5 / ((atoms**2).sum() or 1.0)) if self._cap else step
+                z = self._iterate(atoms, target, prices[keep], code[keep], step)
+            descent = np.where(free, 0.0, 2 * (self._X @ (target - z @ atoms)))
+            moves = abs(_Priced(self.penalty, prices).prox(step * descent, step * self.gamma)) * ~free
+            moves[i] = 0.0
+            if not moves.any():
+                return keep[z != 0], z[z != 0]
+            code[keep], free[moves.argmax()] = z, True
+
+    def _iterate(self, atoms: Array, target: Array, prices: Array, start: Array, step: float) -> Array:
+        # The triangular factor has the same squared errors, in as many rows as there are atoms.
+        factor = math.sqrt(2) * np.linalg.qr(np.vstack([atoms, target]).T, mode="r")
+        priced = self.penalty.reweighted(prices, prices.shape) or _Priced(self.penalty, prices)
+        problem = Problem(LeastSquares(factor[:, :-1], factor[:, -1]), priced, lam=self.gamma)
+        solver: Any = copy.copy(self.solver)
+        if getattr(solver, "step", 0) is None:
+            solver.step = step
+        # The driver's tolerance is relative to the gradient at zero.
+        tol = self.tol / (float(np.linalg.norm(2 * atoms @ target)) or 1.0)
+        z = make_driver(solver or "auto", self.max_iter).run(problem, State(start), tol, None).x
+        if not np.isfinite(z).all():
+            raise ValueError(f"the solver diverged with step={step:g}; give a smaller one")
+        return z
 
     def objective(self, codes: Any) -> float:
         """The objective at ``codes``."""
@@ -116,3 +184,37 @@ class SupportSweep:
             raise ValueError(f"{name} must have shape {(self._n, self._n)} and a zero diagonal")
         matrix.eliminate_zeros()
         return matrix
+
+
+def _compiled_twin(
+    penalty: ProxOperator, solver: Solver | None, step: float
+) -> tuple[SmallSolver, Kernel, float] | None:
+    """The solver's twin, the penalty's kernel and its weight, if that weight is a factor on each entry."""
+    form = penalty.kernel_form((1,)) if penalty.separable and penalty.symmetric else None
+    if form is None or solver is None:
+        return None
+    weight = form.factor * (1.0 if form.weights is None else float(form.weights[0]))
+    x = np.linspace(-4, 4, 33) ** 3 * max(weight, 1.0)
+    if not np.allclose(
+        form.kernel.prox_rows(x[None], 1.0, np.full((1, 33), weight / 3))[0], penalty.prox(x, 1 / 3)
+    ):
+        return None
+    twin = solver.compiled_form(penalty, KernelForm(form.kernel, np.array([weight])), step)
+    return (twin, form.kernel, weight) if isinstance(twin, KernelSolver) else None
+
+
+class _Priced(ProxOperator):
+    """An operator on each set of entries that have one price, times that price. Prices take few values."""
+
+    def __init__(self, operator: ProxOperator, prices: Array) -> None:
+        self.operator, self.convex, self.separable = operator, operator.convex, operator.separable
+        self._levels = [(price, prices == price) for price in np.unique(prices[prices > 0])]
+
+    def __call__(self, x: Array) -> float:
+        return float(sum(price * self.operator(x[where]) for price, where in self._levels))
+
+    def prox(self, x: Array, step: float) -> Array:
+        out = x.copy()
+        for price, where in self._levels:
+            out[where] = self.operator.prox(x[where], price * step)
+        return out

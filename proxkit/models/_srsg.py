@@ -8,7 +8,7 @@ from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
 from proxkit.cluster import affinity_from_codes
-from proxkit.core import Array
+from proxkit.core import Array, ProxOperator, Solver
 from proxkit.core._validation import as_integer, as_number
 from proxkit.models._base import GraphClustering
 from proxkit.models._support_codes import support_regularized_codes
@@ -32,8 +32,12 @@ class SupportRegularizedGraph(GraphClustering):
         The weight of the support distances.
     n_neighbors : int
         The neighbours of each point in ``S``.
+    penalty : ProxOperator, optional
+        What an entry of a code pays its neighbours' price for; by default ``prox.L0()``, for being nonzero.
+    solver : Solver or str
+        The method for each code's problem.
     step : float, optional
-        FPGD-SP's step. It is part of the model: a larger step prunes more. The default is ``gamma / 4``,
+        The solver's step. It is part of the model: a larger step prunes more. The default is ``gamma / 4``,
         and at most ``1 / (2 m)`` for a code with ``m`` movable entries (see ``batch.SupportSweep``).
     fit_weight : float
         The l1-graph minimizes ``|z|_1 + fit_weight / 2 * |x_i - X.T z|^2``; 20 is the paper's weight of 0.1.
@@ -42,7 +46,7 @@ class SupportRegularizedGraph(GraphClustering):
     max_iter : int
         The most sweeps.
     max_inner_iter : int
-        The most FPGD-SP iterations for one code in one sweep.
+        The solver's most iterations for one code in one sweep.
     n_jobs, checkpoint, client
         For the l1-graph, as for ``batch.solve_batch``. The sweeps are sequential.
     working_memory : float
@@ -69,6 +73,8 @@ class SupportRegularizedGraph(GraphClustering):
     """
 
     _weighted_kmeans = True
+    penalty: ProxOperator | None = None
+    solver: Solver | str = "fpgdsp"
 
     def __init__(
         self,
@@ -76,6 +82,8 @@ class SupportRegularizedGraph(GraphClustering):
         *,
         gamma: float = 0.1,
         n_neighbors: int = 5,
+        penalty: ProxOperator | None = None,
+        solver: Solver | str = "fpgdsp",
         step: float | None = None,
         fit_weight: float = 20.0,
         tol: float = 1e-5,
@@ -91,6 +99,8 @@ class SupportRegularizedGraph(GraphClustering):
         self.n_clusters = n_clusters
         self.gamma = gamma
         self.n_neighbors = n_neighbors
+        self.penalty = penalty
+        self.solver = solver
         self.step = step
         self.fit_weight = fit_weight
         self.tol = tol

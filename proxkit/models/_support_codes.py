@@ -4,6 +4,7 @@ from typing import Any
 
 from proxkit.batch import SupportSweep, SweepResult, block_coordinate, solve_batch
 from proxkit.cluster import neighbor_graph
+from proxkit.core import ProxOperator, Solver
 from proxkit.prox import L1
 
 
@@ -12,6 +13,8 @@ def support_regularized_codes(
     *,
     gamma: float,
     n_neighbors: int,
+    penalty: ProxOperator | None,
+    solver: Solver | str,
     step: float | None,
     tol: float,
     max_iter: int,
@@ -27,5 +30,6 @@ def support_regularized_codes(
     """
     start = solve_batch(X, L1(), n_jobs=n_jobs, working_memory=working_memory, verbose=verbose, **l1_options)
     S = neighbor_graph(X, n_neighbors, n_jobs=n_jobs, working_memory=min(working_memory, 64))
-    sweep = SupportSweep(X, S, gamma=gamma, step=step, max_iter=max_inner_iter, working_memory=working_memory)
+    rows: dict[str, Any] = {"penalty": penalty, "solver": solver, "step": step, "max_iter": max_inner_iter}
+    sweep = SupportSweep(X, S, gamma=gamma, working_memory=working_memory, **rows)
     return block_coordinate(sweep, sweep.objective, start.x, tol=tol, max_sweeps=max_iter, verbose=verbose)

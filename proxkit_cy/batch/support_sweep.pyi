@@ -3,6 +3,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from proxkit_cy.kernel import Kernel
+from proxkit_cy.solvers.quadratic import SmallSolver
+
 class Gram:
     n: int
     def __init__(self, X: Any, cache_entries: int) -> None: ...
@@ -13,9 +16,13 @@ def sweep(
     graph: Any,
     codes: Any,
     order: Any,
+    solver: SmallSolver,
+    kernel: Kernel,
+    weight: float,
     gamma: float,
     step: float,
     cap: bool,
+    watch: bool,
     max_iter: int,
     tol: float,
 ) -> tuple[sp.csr_array, int]: ...

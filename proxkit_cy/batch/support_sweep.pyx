@@ -1,19 +1,22 @@
-"""Gauss-Seidel sweeps of FPGD-SP over codes whose supports are tied together by a graph.
+"""Gauss-Seidel sweeps of a compiled solver over codes whose supports are tied together by a graph.
 
-Row ``i`` minimizes ``|x_i - X.T z|^2 + gamma * sum(c_k for z_k != 0 and c_k > 0)`` with ``z_i = 0``. The
-iteration runs on a working set. A coordinate outside it leaves zero only if ``s g_k^2 > 2 gamma c_k``.
-Every step rules that out by ``|g_k| <= 2 |x_k| |r|``, or else by computing ``g_k``. If one would move, it
-joins the set and the row starts again, so the iterates are those of the full-length method.
+Row ``i`` minimizes ``|x_i - X.T z|^2 + gamma * sum_k max(c_k, 0) phi(z_k)`` with ``z_i = 0``, for a separable
+kernel ``phi``. The solver runs on a working set. That no coordinate outside it would leave zero is shown
+by ``|g_k| <= 2 |x_k| |r|``, or else by computing ``g_k``. If one would, it joins the set and the solve
+resumes. If that is checked at every step, the row starts again, so its iterates are the full method's.
 """
 
 import numpy as np
 import scipy.sparse as sp
 
+cimport cython
 from cpython.exc cimport PyErr_CheckSignals
 from libc.math cimport fabs, fmax, fmin, sqrt
 from libc.stdint cimport int64_t, uint64_t
 
 from proxkit_cy.common.vector cimport axpy, dot
+from proxkit_cy.kernel cimport Kernel
+from proxkit_cy.solvers.quadratic cimport Quadratic, Scratch, SmallSolver
 
 
 cdef enum Outcome:
@@ -23,6 +26,8 @@ cdef enum Outcome:
 
 cdef enum:
     WORK_BETWEEN_SIGNALS = 20000000
+
+cdef unsigned char NEVER = 0
 
 
 cdef tuple csr_parts(matrix, name, shape):
@@ -132,12 +137,13 @@ def residuals(Gram gram not None, codes):
     return np.asarray(out)
 
 
-def sweep(Gram gram not None, graph, codes, order, double gamma, double step, bint cap, Py_ssize_t max_iter,
-          double tol):
-    """Update the rows of ``codes`` in ``order``, each by at most ``max_iter`` steps.
+def sweep(Gram gram not None, graph, codes, order, SmallSolver solver not None, Kernel kernel not None,
+          double weight, double gamma, double step, bint cap, bint watch, Py_ssize_t max_iter, double tol):
+    """Update the rows of ``codes`` in ``order``, each by at most ``max_iter`` steps of ``solver``.
 
-    With ``cap``, a row's step is at most one over twice the trace of its working set's Gram matrix. A row
-    stops once no entry of its gradient mapping exceeds ``tol``.
+    ``phi`` is ``weight`` times ``kernel``. With ``cap``, a row's step is at most one over twice the trace of
+    its working set's Gram matrix. With ``watch``, the other coordinates are checked at every step that the
+    solver shows, and otherwise at its last.
 
     Returns the new codes, and how many rows had to halve a step that diverged.
     """
@@ -145,13 +151,16 @@ def sweep(Gram gram not None, graph, codes, order, double gamma, double step, bi
     cdef const int64_t[::1] rows = np.array(order, dtype=np.int64)
     if not np.array_equal(np.sort(rows), np.arange(n)):
         raise ValueError(f"order must be a permutation of range({n})")
-    if not (0 < gamma < np.inf and 0 < step < np.inf):
-        raise ValueError("gamma and step must be positive and finite")
+    if not (0 < gamma < np.inf and 0 < step < np.inf and kernel.accepts(2)):
+        raise ValueError("gamma and step must be positive and finite, and the kernel separable")
     cdef Sweep state = Sweep.__new__(Sweep, gram, graph, codes)
-    state.gamma, state.max_iter, state.tol, state.cap = gamma, max_iter, tol, cap
+    state.lam, state.max_iter, state.tol, state.cap, state.watch = gamma, max_iter, tol, cap, watch
+    state.kernel, state.factor = kernel, weight
+    state.work_space = <double*> state.scratch.reserve((kernel.work_size(2) + 1) * sizeof(double))
+    solver.bind(state)
     with nogil:
         for turn in range(n):
-            state.update(rows[turn], turn, step)
+            state.update(solver, rows[turn], turn, step)
     size = state.new_indptr[n]
     parts = np.array(state.new_data)[:size], np.array(state.new_indices)[:size], np.array(state.new_indptr)
     result = sp.csr_array(parts, shape=(n, n))[np.asarray(state.turns)]
@@ -159,22 +168,33 @@ def sweep(Gram gram not None, graph, codes, order, double gamma, double step, bi
     return result, state.n_halved
 
 
-cdef class Sweep:
-    """The state of one sweep. The new codes are stored in the order of their turns."""
+@cython.final
+@cython.auto_pickle(False)
+cdef class Sweep(Quadratic):
+    """One sweep, and the problem of the row whose turn it is. New codes are stored in the order of turns."""
 
     cdef Gram gram
     cdef const int64_t[::1] graph_indptr, graph_indices, old_indptr, old_indices
     cdef const double[::1] graph_data, old_data
     cdef int64_t[::1] turns, new_indptr, new_indices
     cdef double[::1] new_data
-    cdef double gamma, tol
-    cdef bint cap
+    cdef Kernel kernel
+    cdef Scratch scratch
+    cdef double* work_space
+    cdef double factor, tol
+    cdef bint cap, watch
     cdef Py_ssize_t max_iter, n_halved, work
     # c_k = degree - discount[k]. `listed` holds the coordinates with a discount or in the working set.
     cdef double degree
     cdef double[::1] discount, residual
     cdef int64_t[::1] listed, members, listed_for, member_for
-    cdef Py_ssize_t n_listed, size
+    cdef Py_ssize_t n_listed
+    # The row: its squared residuals that count as divergence and that are known to move no other coordinate,
+    # the least price outside its working set, and how its solve ended.
+    cdef int64_t current
+    cdef double own, limit, safe, cheapest
+    cdef int outcome
+    cdef Py_ssize_t n_checks
     cdef double[::1] Q
     cdef double[:, ::1] vectors
 
@@ -192,7 +212,10 @@ cdef class Sweep:
         self.new_indices, self.new_data = np.empty(n, dtype=np.int64), np.empty(n)
         self.discount, self.residual, self.Q = np.zeros(n), np.zeros(gram.p), np.empty(1024)
         self.listed, self.members, self.listed_for, self.member_for = np.full((4, n), -1, dtype=np.int64)
-        self.vectors = np.empty((6, n))
+        self.vectors, self.scratch, self.stop = np.zeros((6, n)), Scratch(), &NEVER
+        self.x, self.descent, self.diagonal = &self.vectors[0, 0], &self.vectors[2, 0], &self.vectors[3, 0]
+        self.prices, self.ridge = &self.vectors[4, 0], &self.vectors[5, 0]
+        self.weights = self.prices
 
     cdef int spend(self, Py_ssize_t work) except -1 nogil:
         self.work += work
@@ -238,124 +261,128 @@ cdef class Sweep:
             if self.weight(i, self.listed[a]) <= 0:
                 self.admit(i, self.listed[a])
 
-    cdef int update(self, int64_t i, int64_t turn, double step) except -1 nogil:
+    cdef int update(self, SmallSolver solver, int64_t i, int64_t turn, double step) except -1 nogil:
         """Solve row ``i`` and store it."""
-        cdef Py_ssize_t a, b, m, end = self.new_indptr[turn]
+        cdef Py_ssize_t a, kept = 0, end = self.new_indptr[turn]
         cdef double trace
         cdef bint halved = False
-        cdef int outcome = ENLARGED
         self.gather(i)
-        while outcome != FINISHED:
-            m, trace = self.size, 0
-            if m * m > self.Q.shape[0]:
-                with gil:
-                    self.Q = np.empty(m * m)
-            for a in range(m):
-                self.spend(m * self.gram.p)
-                for b in range(a + 1):
-                    self.Q[a * m + b] = self.Q[b * m + a] = self.gram.entry(self.members[a], self.members[b])
-                trace += self.Q[a * m + a]
-                self.vectors[1, a] = self.gram.entry(i, self.members[a])
-            if self.cap and trace > 0:
-                step = fmin(step, 0.5 / trace)
-            outcome = self.iterate(i, step)
-            if outcome == DIVERGED:
+        self.current, self.outcome = i, ENLARGED
+        while self.outcome != FINISHED:
+            trace = self.load(kept)
+            self.step = step = fmin(step, 1 / trace) if self.cap and trace > 0 else step
+            self.outcome, self.limit, self.safe, self.n_checks = FINISHED, -1, 0, 0
+            if self.descent_at(self.x, self.descent) and self.size:
+                solver.solve(self.tol, self.max_iter)
+            if self.outcome == FINISHED and not (self.watch and self.n_checks > 1):
+                self.safe = 0  # the solver may have changed the step
+                self.check(self.x, self.evaluate(self.x, self.descent), True)
+            kept = self.size - 1 if self.outcome == ENLARGED and not self.watch else 0
+            if self.outcome == DIVERGED:
                 step, halved = step / 2, True
                 if step == 0:
                     raise ValueError("codes are too large to square")
         self.n_halved += halved
 
-        if end + m > self.new_data.shape[0]:
+        if end + self.size > self.new_data.shape[0]:
             with gil:
-                self.new_data = np.resize(self.new_data, 2 * (end + m))
-                self.new_indices = np.resize(self.new_indices, 2 * (end + m))
-        cdef double *z = &self.vectors[0, 0]
-        for a in range(m):
-            if z[a] != 0:
-                self.new_indices[end], self.new_data[end] = self.members[a], z[a]
+                self.new_data = np.resize(self.new_data, 2 * (end + self.size))
+                self.new_indices = np.resize(self.new_indices, 2 * (end + self.size))
+        for a in range(self.size):
+            if self.x[a] != 0:
+                self.new_indices[end], self.new_data[end] = self.members[a], self.x[a]
                 end += 1
         self.turns[i], self.new_indptr[turn + 1] = turn, end
         return 0
 
-    cdef int iterate(self, int64_t i, double step) except -1 nogil:
-        """FPGD-SP on the working set, from the old code. The result is ``vectors[0]``."""
-        cdef Py_ssize_t a, b, k, m = self.size, first = self.old_indptr[i]
-        cdef double *z = &self.vectors[0, 0]
-        cdef double *target = &self.vectors[1, 0]
-        cdef double *v = &self.vectors[2, 0]
-        cdef double *middle = &self.vectors[3, 0]
-        cdef double *half = &self.vectors[4, 0]  # half the gradient
-        cdef double *threshold = &self.vectors[5, 0]
-        cdef double *Q = &self.Q[0]
-        cdef double alpha, u, squared, moved, limit = 0, least = self.degree, own = self.gram.entry(i, i)
-        cdef bint same
+    cdef double load(self, Py_ssize_t kept) except -1 nogil:
+        """Set up the row's problem, at the old code but for kept entries. Returns the Hessian's trace."""
+        cdef Py_ssize_t a, b, m = self.size, i = self.current, first = self.old_indptr[i]
+        cdef double trace = 0
+        if m * m > self.Q.shape[0]:
+            with gil:
+                self.Q = np.empty(m * m)
         for a in range(m):
-            z[a] = v[a] = self.old_data[first + a] if first + a < self.old_indptr[i + 1] else 0
-            u = self.weight(i, self.members[a])
-            threshold[a] = sqrt(2 * step * self.gamma * u) if u > 0 else -1
+            self.spend(m * self.gram.p)
+            for b in range(a + 1):
+                self.Q[a * m + b] = self.Q[b * m + a] = 2 * self.gram.entry(self.members[a], self.members[b])
+            self.diagonal[a], self.vectors[1, a] = self.Q[a * m + a], 2 * self.gram.entry(i, self.members[a])
+            if a >= kept:
+                self.x[a] = self.old_data[first + a] if first + a < self.old_indptr[i + 1] else 0
+            self.prices[a] = fmax(self.weight(i, self.members[a]), 0)
+            trace += self.diagonal[a]
+        self.own, self.cheapest = self.gram.entry(i, i), self.degree
         for a in range(self.n_listed):
             if self.member_for[self.listed[a]] != i:
-                least = fmin(least, self.weight(i, self.listed[a]))
+                self.cheapest = fmin(self.cheapest, self.weight(i, self.listed[a]))
+        return trace
 
-        for k in range(1, self.max_iter + 1):
-            self.spend(m * m + 20)
-            alpha, squared = 2.0 / (k + 1), own
-            for a in range(m):
-                middle[a] = (1 - alpha) * z[a] + alpha * v[a]
-            for a in range(m):
-                if m < 12:  # too short for vector code to pay
-                    u = 0
-                    for b in range(m):
-                        u += Q[a * m + b] * middle[b]
-                else:
-                    u = dot(Q + a * m, middle, m)
-                half[a] = u - target[a]
-                squared += middle[a] * (half[a] - target[a])
-            if k == 1:
-                limit = 10 * fmax(squared, self.gram.largest)
-            if not squared <= limit:
-                return DIVERGED
-            if 2 * step * self.gram.largest * squared > self.gamma * least and self.enlarge(i, step, squared):
-                return ENLARGED
+    cdef const double* row(self, Py_ssize_t j) noexcept nogil:
+        return &self.Q[j * self.size]
 
-            same, moved = True, 0
-            for a in range(m):
-                u = middle[a] - 2 * step * half[a]
-                if fabs(u) <= threshold[a]:
-                    u = 0
-                if threshold[a] >= 0 and (u == 0) != (z[a] == 0):
-                    same = False
-                moved = max(moved, fabs(u - middle[a]))
-                z[a] = u
-            for a in range(m):
-                if not same:
-                    v[a] = z[a]
-                elif threshold[a] >= 0 and z[a] == 0:
-                    v[a] = 0
-                else:
-                    v[a] -= step * k * half[a]
-            if moved <= self.tol * step:
-                break
-        return FINISHED
+    cdef bint descent_at(self, const double* point, double* out) except -1 nogil:
+        self.spend(self.size * self.size + 20)
+        self.n_checks += 1
+        return self.check(point, self.evaluate(point, out), self.watch)
 
-    cdef int enlarge(self, int64_t i, double step, double squared) except -1 nogil:
-        """Admit the outside coordinate that passes its threshold by most at this step, if there is one."""
-        cdef double reach = 2 * step * self.gram.largest * squared, excess, most = 0
-        cdef bint everywhere = reach > self.gamma * self.degree
-        cdef Py_ssize_t a, k, worst = -1
-        cdef double *residual = &self.residual[0]
+    cdef inline double evaluate(self, const double* point, double* descent) noexcept nogil:
+        """Write minus the gradient, and return the squared residual."""
+        cdef Py_ssize_t a, b, m = self.size
+        cdef const double* target = &self.vectors[1, 0]
+        cdef const double* Q = &self.Q[0]
+        cdef double u, gain = 0
+        for a in range(m):
+            if m < 12:  # too short for vector code to pay
+                u = 0
+                for b in range(m):
+                    u += Q[a * m + b] * point[b]
+            else:
+                u = dot(Q + a * m, point, m)
+            descent[a] = target[a] - u
+            gain += point[a] * (descent[a] + target[a])
+        return self.own - 0.5 * gain
+
+    cdef inline bint check(self, const double* point, double squared, bint outside) except -1 nogil:
+        """Whether the row's solve may go on from a point with this squared residual."""
+        if self.limit < 0:
+            self.limit = 10 * fmax(squared, self.gram.largest)
+        if not squared <= self.limit or not squared < 1e300:
+            self.outcome = DIVERGED
+        elif outside and squared > self.safe:
+            if not self.move(2 * sqrt(self.gram.largest * squared), self.cheapest, True):
+                self.safe = squared
+            elif self.enlarge(point, 2 * sqrt(self.gram.largest * squared)):
+                self.outcome = ENLARGED
+        return self.outcome == FINISHED
+
+    cdef double move(self, double descent, double price, bint either_sign) noexcept nogil:
+        """How far a step takes a zero of this price."""
+        cdef double x[2]
+        cdef double weights[2]
+        cdef double out[2]
+        x[0], x[1] = self.step * descent, -self.step * descent if either_sign else 0
+        weights[0] = weights[1] = self.factor * price
+        self.kernel.prox(x, weights, out, 2, self.step * self.lam, self.work_space)
+        return fmax(fabs(out[0]), fabs(out[1]))
+
+    cdef int enlarge(self, const double* point, double bound) except -1 nogil:
+        """Admit the outside coordinate that would move most, if any would. No gradient exceeds bound."""
+        cdef bint everywhere = self.move(bound, self.degree, True) > 0
+        cdef Py_ssize_t a, k, worst = -1, i = self.current
+        cdef double* residual = &self.residual[0]
+        cdef double moved, most = 0
         for a in range(self.gram.p):
             residual[a] = 0
         self.gram.add_row(1, i, residual)
         for a in range(self.size):
-            self.gram.add_row(-self.vectors[3, a], self.members[a], residual)
+            self.gram.add_row(-point[a], self.members[a], residual)
         for a in range(self.gram.n if everywhere else self.n_listed):
             k = a if everywhere else self.listed[a]
-            if self.member_for[k] != i and reach > self.gamma * self.weight(i, k):
+            if self.member_for[k] != i and (everywhere or self.move(bound, self.weight(i, k), True)):
                 self.spend(self.gram.p)
-                excess = 2 * step * self.gram.times_row(k, residual) ** 2 - self.gamma * self.weight(i, k)
-                if excess > most:
-                    most, worst = excess, k
+                moved = self.move(2 * self.gram.times_row(k, residual), self.weight(i, k), False)
+                if moved > most:
+                    most, worst = moved, k
         if worst >= 0:
             self.admit(i, worst)
         return worst >= 0

@@ -17,12 +17,14 @@ cdef class Quadratic:
     cdef double* weights
     cdef double* ridge
     cdef double* affine
+    cdef double* prices       # NULL, or a factor on each entry's share of a separable kernel
     cdef double lam
     cdef double multiplier    # of the constraint; written by solvers
     cdef double step          # kept between calls for solvers that adapt it; zero at first
     cdef const unsigned char* stop
     cdef const double* row(self, Py_ssize_t j) noexcept nogil
     cdef void move_to(self, const double* x) noexcept nogil
+    cdef bint descent_at(self, const double* point, double* out) except -1 nogil
 
 
 @cython.final

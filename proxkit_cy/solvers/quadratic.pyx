@@ -56,6 +56,15 @@ cdef class Quadratic:
                 axpy(self.x[j] - x[j], self.row(j), self.descent, self.size)
                 self.x[j] = x[j]
 
+    cdef bint descent_at(self, const double* point, double* out) except -1 nogil:
+        """Minus the gradient at point. False if the problem ends there, and the solver must return."""
+        cdef Py_ssize_t j
+        memmove(out, self.descent, self.size * sizeof(double))
+        for j in range(self.size):
+            if point[j] != self.x[j]:
+                axpy(self.x[j] - point[j], self.row(j), out, self.size)
+        return True
+
 
 @cython.internal
 cdef class Explicit(Quadratic):

@@ -18,6 +18,9 @@ class ProximalGradient(KernelSolver):
         margin: float,
     ) -> None: ...
 
+class SupportProjection(KernelSolver):
+    def __init__(self, kernel: Kernel, weight: float, step: float, by_support: bool) -> None: ...
+
 class Pursuit(KernelSolver): ...
 
 class Greedy(KernelSolver):

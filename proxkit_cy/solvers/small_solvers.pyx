@@ -179,7 +179,9 @@ cdef class KernelSolver(SmallSolver):
         self.weights, self.work = memory + count * size, memory + (count + 1) * size
         for j in range(size):
             self.weights[j] = self.weight
-        if isnan(self.weight):
+            if self.problem.prices != NULL:
+                self.weights[j] = self.problem.prices[j] * (1.0 if isnan(self.weight) else self.weight)
+        if isnan(self.weight) and self.problem.prices == NULL:
             self.weights = NULL
         return memory
 
@@ -249,8 +251,56 @@ cdef class ProximalGradient(KernelSolver):
         return n_iter
 
 
-cdef void fit_support(SmallSolver solver, double* point, const double* support, double* descent,
-                      double* change) except * nogil:
+cdef class SupportProjection(KernelSolver):
+    """FPGD-SP. With by_support, an entry without a price does not count as part of the support.
+
+    A problem with prices is solved until no entry of the gradient mapping exceeds tol.
+    """
+
+    cdef bint by_support
+
+    def __init__(self, Kernel kernel not None, double weight, double step, bint by_support):
+        KernelSolver.__init__(self, kernel, weight, step)
+        self.by_support = by_support
+
+    cdef Py_ssize_t solve(self, double tol, Py_ssize_t max_iter) except -1 nogil:
+        cdef Py_ssize_t size = self.problem.size, k = 0, j
+        cdef double* z = self.vectors(6)
+        cdef double* v = z + size
+        cdef double* middle = z + 2 * size
+        cdef double* descent = z + 3 * size
+        cdef double* new = z + 4 * size
+        cdef const double* prices = self.problem.prices if self.by_support else NULL
+        cdef double step = self.problem.step or self.first_step, share, moved, goal = tol * step
+        cdef bint same
+        memcpy(z, self.problem.x, size * sizeof(double))
+        memcpy(v, z, size * sizeof(double))
+        while k < max_iter and not self.problem.stop[0]:
+            k += 1
+            share, same, moved = 2.0 / (k + 1), True, 0.0
+            for j in range(size):
+                middle[j] = z[j] + share * (v[j] - z[j])
+            if not self.problem.descent_at(middle, descent):
+                return k
+            self.forward_backward(middle, descent, step, z + 5 * size, new)
+            for j in range(size):
+                moved, v[j] = max(moved, fabs(new[j] - middle[j])), v[j] + 0.5 * k * (new[j] - middle[j])
+                if (new[j] == 0 or z[j] == 0) and (prices == NULL or prices[j] > 0):
+                    same, v[j] = same and new[j] == z[j], 0.0
+                z[j] = new[j]
+            if not same:
+                memcpy(v, z, size * sizeof(double))
+            if k == 1 and self.problem.prices == NULL:
+                goal = REDUCTION * moved
+            if not moved > goal:
+                break
+        self.problem.move_to(z)
+        self.problem.step = step
+        return k
+
+
+cdef int fit_support(SmallSolver solver, double* point, const double* support, double* descent,
+                     double* change) except -1 nogil:
     """Move point to the least-squares minimum over the nonzeros of support. descent is taken at point."""
     cdef Py_ssize_t i, j, size = solver.problem.size
     cdef double deficit = 0.0
@@ -263,6 +313,7 @@ cdef void fit_support(SmallSolver solver, double* point, const double* support, 
     solver.face.direction(deficit, change)
     for i in range(solver.face.count):
         point[solver.face.members[i]] += change[i]
+    return 0
 
 
 cdef class Pursuit(KernelSolver):

@@ -10,6 +10,9 @@ import proxkit as pk
 from proxkit.batch import SupportSweep, block_coordinate
 from proxkit_cy.batch import support_sweep
 
+FORM = pk.prox.L0().kernel_form((1,))
+TWIN = pk.solvers.FPGDSP().compiled_form(pk.prox.L0(), FORM, 1.0), FORM.kernel, 1.0
+
 
 def instance(seed, n=30, p=25):
     X = np.random.default_rng(seed).normal(size=(n, p))
@@ -43,6 +46,33 @@ def test_working_sets_give_the_full_length_iterates(store, gamma, step):
     found = sweep(Z).toarray()
     assert np.array_equal(found != 0, expected != 0)
     np.testing.assert_allclose(found, expected, atol=1e-10)
+
+
+def in_python(solver):
+    """The same solver, but without its compiled twin."""
+    return type("Plain", (type(solver),), {"compiled_form": lambda *_: None})(**vars(solver))
+
+
+@pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@pytest.mark.parametrize("step", [None, 0.004])
+def test_each_row_is_a_problem_for_the_public_solver(store, step):
+    X, S, Z = instance(0)
+    sweep = SupportSweep(store(X), S, solver=in_python(pk.solvers.FPGDSP(step=step)), max_iter=25, tol=0)
+    np.testing.assert_allclose(sweep(Z).toarray(), dense_sweep(X, S, Z, 0.1, step, 25)[0], atol=1e-10)
+
+
+@pytest.mark.parametrize("solver", [pk.solvers.FPGDSP(), pk.solvers.FISTA(), pk.solvers.PGD()], ids=repr)
+def test_another_penalty_or_solver_solves_the_priced_problem(solver):
+    X, S, Z = instance(3, n=6)
+    norm = pk.prox.Function(lambda x: abs(x).sum() / 2, lambda x, t: x - x.clip(-t / 2, t / 2), convex=True)
+    first = np.argmin(((X - Z @ X) ** 2).sum(axis=1))
+    bounds = 0.1 * reference.prices(Z, S, first).clip(0) / 2
+    for penalty in (pk.prox.Scale(pk.prox.L1(), 0.5), norm):
+        sweep = SupportSweep(X, S, penalty=penalty, solver=solver, tol=1e-4)
+        code = sweep(Z).toarray()[first]
+        slope = 2 * X @ (X[first] - code @ X)
+        miss = np.where(code == 0, (abs(slope) - bounds).clip(0), slope - bounds * np.sign(code))
+        assert abs(np.delete(miss, first)).max() < 2e-3 and code[first] == 0
 
 
 def test_objective_and_prices_follow_equation_4():
@@ -90,7 +120,9 @@ def test_an_endless_sweep_can_be_interrupted():
         with pytest.raises(KeyboardInterrupt):
             timer.start()
             gram = support_sweep.Gram(X, 64)
-            support_sweep.sweep(gram, sp.csr_array(S), sp.csr_array(Z), range(30), 0.1, 0.01, True, 2**62, -1)
+            support_sweep.sweep(
+                gram, sp.csr_array(S), sp.csr_array(Z), range(30), *TWIN, 0.1, 0.01, 1, 1, 2**62, -1
+            )
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
@@ -125,6 +157,6 @@ def test_the_kernel_refuses_what_would_crash_it():
         (S, Z, [0] * 30),
     ]:
         with pytest.raises(ValueError):
-            support_sweep.sweep(gram, graph, codes, order, 0.1, 0.01, False, 10, 0)
+            support_sweep.sweep(gram, graph, codes, order, *TWIN, 0.1, 0.01, False, True, 10, 0)
     with pytest.raises(ValueError, match="codes"):
         support_sweep.residuals(gram, outside)
