@@ -14,10 +14,11 @@ from proxkit.batch._gram import gram_planes
 from proxkit.batch._job import Job
 from proxkit.batch._newton import NewtonStart
 from proxkit.batch._tiles import make_tiles
+from proxkit.core._memory import allocate, is_mapped
 from proxkit.core._types import Array
 from proxkit.storage._checkpoint import Arrays
 from proxkit_cy.batch import dictionary
-from proxkit_cy.batch.coding import Coder
+from proxkit_cy.batch.coding import FIGURES, Coder
 from proxkit_cy.batch.dual_newton import DualNewton
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
@@ -134,6 +135,13 @@ class TwinBlocks(SievedBlocks):
         twin = blocks._twin()
         if job.n_main < job.atoms.shape[0] and not isinstance(twin, small_solvers.ActiveSet):
             return None
+        lengths = job.squares[job.squares > 0]
+        if (
+            isinstance(twin, small_solvers.Greedy)
+            and len(lengths)
+            and lengths.min() < 0.999999 * lengths.max()
+        ):
+            return UnitAtomBlocks(job, n_jobs)
         return None if twin is None else blocks
 
     @cached_property
@@ -182,3 +190,33 @@ class TwinBlocks(SievedBlocks):
             tol=job.tol,
             max_iter=job.max_iter,
         )
+
+
+class UnitAtomBlocks(TwinBlocks):
+    """A greedy solver ranks atoms by their angle, so it runs on unit atoms. The codes are scaled back."""
+
+    def __init__(self, job: Job, n_jobs: int | None) -> None:
+        self._given, self._lengths = job, np.sqrt(np.where(job.squares > 0, job.squares, 1.0))
+        self._target_lengths = self._lengths if job.targets is None else np.ones(job.n_targets)
+        if sparse.issparse(job.atoms):
+            atoms = sparse.csr_array(job.atoms / self._lengths[:, None])
+        else:
+            on_disk = is_mapped(job.atoms) or job.atoms.nbytes > job.budget
+            atoms = np.divide(
+                job.atoms, self._lengths[:, None], out=allocate(job.atoms.shape, float, on_disk=on_disk)
+            )
+        x0 = (
+            None
+            if job.x0 is None
+            else sparse.csr_array(job.x0 * self._lengths / self._target_lengths[:, None])
+        )
+        super().__init__(replace(job, atoms=atoms, x0=x0), n_jobs)
+
+    def solve(self, block: range, stop: Array) -> Arrays:
+        codes, sizes = super().solve(block, stop), self._target_lengths[block.start : block.stop]
+        codes["data"] *= np.repeat(sizes, codes["counts"]) / self._lengths[codes["indices"]]
+        codes["figures"][:, FIGURES.index("objective")] *= sizes**2
+        return codes
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return UnitAtomBlocks, (self._given, self._n_jobs)

@@ -19,8 +19,9 @@ from proxkit_cy.batch.coding import Coder
 from proxkit_cy.batch.dictionary import Dictionary
 from proxkit_cy.batch.lockstep import Lockstep
 
-# So many targets share each call of an operator in Python.
-_WIDTH = 128
+# So many targets share each call of a separable prox in Python. Any other is called for each target, and a
+# few of those are enough to make a turn with the GIL worth its price.
+_SHARING, _TAKING_TURNS = 128, 12
 
 
 class LockstepBlocks(SievedBlocks):
@@ -56,10 +57,7 @@ class LockstepBlocks(SievedBlocks):
     def block_size(self) -> int:
         if self._kernel is not None:
             return super().block_size
-        n, p = self.job.atoms.shape
-        assert self._traits is not None
-        surveyed = 0 if self._traits.symmetric and self._traits.separable else 64 * n
-        return int(max(1, min(_WIDTH, self.job.block_budget // (24 * p + 100_000 + surveyed))))
+        return int(max(1, min(_SHARING, self.job.block_budget // (24 * self.job.atoms.shape[1] + 100_000))))
 
     def prepare(self) -> Dictionary:
         self._kernel  # noqa: B018  (any compiling is done before the threads start)
@@ -77,6 +75,7 @@ class LockstepBlocks(SievedBlocks):
     def _coder(self, atoms: Dictionary) -> Coder:
         job, traits, form = self.job, self._traits, self._kernel
         assert traits is not None
+        shared = traits.symmetric and traits.separable
         source: oracle.Oracle
         if form is None:
             source = oracle.Interpreted(self._penalty, job.n_main, traits.symmetric, traits.separable)
@@ -91,7 +90,7 @@ class LockstepBlocks(SievedBlocks):
             affine=self._affine,
             labels=None if traits.symmetric else self._penalty.groups((job.n_main,)),
             wanted=self._wanted,
-            width=self.block_size if form is None else 1,
+            width=1 if form is not None else min(self.block_size, _SHARING if shared else _TAKING_TURNS),
             budget=job.block_budget,
             tol=job.tol,
             max_iter=job.max_iter,

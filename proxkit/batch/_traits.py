@@ -52,7 +52,8 @@ def find_traits(penalty: ProxOperator, n: int, lam: float, step: float) -> Trait
                 slope = 2 * float(penalty(np.array([0.5])))
                 l1_start = slope if 0 < slope < np.inf else None
         else:
-            has_ball = np.isfinite(at_zero) and not probe.prox(1e-12 * probe.step * probe.signs(n)).any()
+            radius = probe.radius() if np.isfinite(at_zero) else 0.0
+            has_ball, bounds = radius > 0, (0.9 * radius / step or -np.inf,) * 2
         offered = penalty.conjugate(np.zeros(n)) is not None
     dual = None if not penalty.convex else "prox" if has_ball else "conjugate" if offered else None
     return Traits(symmetric, separable, bounds, dual, at_zero if has_ball else 0.0, l1_start)
@@ -125,6 +126,16 @@ class _Probe:
                 return 0.0 if moved[0] else np.inf
             sizes = np.linspace(sizes[moved.argmax() - 1], sizes[moved.argmax()], 33)
         return float(sizes[0])
+
+    def radius(self) -> float:
+        """Roughly, the largest size at which the prox sends a vector of mixed signs to zero."""
+        signs, low, high = self.signs(self.n), -12.0, 12.0
+        if self.prox(10**low * self.step * signs).any():
+            return 0.0
+        for _ in range(10):
+            middle = (low + high) / 2
+            low, high = (low, middle) if self.prox(10**middle * self.step * signs).any() else (middle, high)
+        return float(10**low * self.step)
 
     def jumps(self, threshold: float) -> bool:
         """Whether a separable prox leaps away from zero at this threshold."""

@@ -40,6 +40,7 @@ cdef class Reduced(Quadratic):
     cdef Py_ssize_t n_rows
     cdef int load(self, Point* point, double weight, double ridge, bint affine) except -1 nogil
     cdef int store(self, Point* point) except -1 nogil
+    cdef double shrinkage(self, Point* point, double objective) noexcept nogil
     cdef double fit(self, Point* point) noexcept nogil
 
 

@@ -108,6 +108,15 @@ cdef class Reduced(Quadratic):
                 point.count += 1
         return 0
 
+    cdef double shrinkage(self, Point* point, double objective) noexcept nogil:
+        """How far the size of gradients has shrunk since the zero code: with the root of the objective."""
+        cdef double at_zero
+        if self.dictionary.needs_residuals:
+            at_zero = dot(point.target, point.target, self.dictionary.p)
+        else:
+            at_zero = self.dictionary.squares[point.own]
+        return sqrt(min(max(2 * objective / at_zero, 1e-8), 1.0)) if at_zero > 0 else 1.0
+
     cdef double fit(self, Point* point) noexcept nogil:
         """The squared residual."""
         if self.dictionary.needs_residuals:
@@ -381,5 +390,6 @@ cdef class Coder:
         task.figures[OBJECTIVE] = 0.5 * self.reduced.fit(&task.point) + penalty
         task.figures[GAP] = NAN
         task.figures[KKT] = sqrt(moved) / (step * task.scale)
+        task.figures[KKT] /= self.reduced.shrinkage(&task.point, task.figures[OBJECTIVE])
         task.figures[ERROR] = task.figures[KKT] if penalty < INFINITY else INFINITY
         return 0

@@ -36,7 +36,7 @@ cdef enum Phase:
     FREE, TEST_STEP, PENALTY, LANDED_PENALTY, BALL_TEST, DUAL_VALUE, SOLVING
 
 cdef enum:
-    BALL_TESTS = 8      # each 16 times as modest as the last
+    BALL_TESTS = 12     # each 4 times as modest as the last
     ROUGH_ROUNDS = 20   # the most rounds on scans alone, where only a survey can certify
 
 # How far a round that found new atoms lowers the residual, where each call of the prox serves one target.
@@ -58,9 +58,9 @@ cdef class Lockstep(Coder):
     """Codes blocks of targets, up to width at a time and within about budget bytes for their problems.
 
     A penalty that is symmetric and separable holds a zero while the correlation is within bounds, above and
-    below, so scans certify it. Any other is certified by a survey: a prox step on all atoms. dual says where
-    a gap comes from: "prox", "conjugate" or None. at_zero is the penalty of the zero code, and labels are
-    those of its groups, or None.
+    below, so scans certify it. Any other is certified by a survey, a prox step on all atoms, and its bounds
+    only guide the search. dual says where a gap comes from: "prox", "conjugate" or None. at_zero is the
+    penalty of the zero code, and labels are those of its groups, or None.
     """
 
     cdef Oracle oracle
@@ -78,8 +78,7 @@ cdef class Lockstep(Coder):
                        max_iter)
         if not 1 <= width <= 4096 or dictionary.n_main < dictionary.n:
             raise ValueError("width must be from 1 to 4096, and the penalty must cover every atom")
-        if symmetric and separable:
-            self.bounds[0], self.bounds[1] = bounds
+        self.bounds[0], self.bounds[1] = bounds
         self.everyone = np.arange(dictionary.n)
         self.rules = Rules(symmetric, affine, dual == "prox", dual == "conjugate", dictionary.longest ** -2,
                            tol, at_zero, self.bounds, self.wanted, max_iter, &self.everyone[0], NULL)

@@ -22,7 +22,7 @@ cdef class Seat:
     cdef double* point
     cdef double* landed
     cdef double* spare
-    cdef double lam, step, fit, penalty, landed_penalty, theta, edge, scale, unit
+    cdef double lam, step, fit, penalty, landed_penalty, theta, edge, scale
 
     def __cinit__(self, Dictionary dictionary not None, double lam, bint convex, bint separable):
         self.dictionary, self.lam, self.memory, self.reduced = dictionary, lam, Scratch(), Reduced()
@@ -38,6 +38,15 @@ cdef class Seat:
         self.phase, self.question.kind, self.question.x, self.question.out = phase, kind, x, out
         self.question.size, self.question.atoms = self.size, self.atoms
         self.question.step = self.step * self.lam
+
+    cdef void ask_value(self, Phase phase, const double* x) noexcept nogil:
+        cdef Py_ssize_t j, count = 0
+        self.ask(phase, VALUE, x, NULL)
+        if self.rules.symmetric:  # its value ignores zeros
+            for j in range(self.size):
+                self.spare[count] = x[j]
+                count += x[j] != 0
+            self.question.x, self.question.size, self.question.atoms = self.spare, max(count, 1), NULL
 
     cdef int take(self, Task* task, Py_ssize_t serial) except -1 nogil:
         """Begin the round of a task that was just scanned, or is due a survey."""
@@ -76,7 +85,7 @@ cdef class Seat:
             task.figures[OBJECTIVE] = task.figures[KKT] = task.figures[ERROR] = INFINITY
             return self.make_feasible()
         if not (self.uniform or task.surveyed):
-            return self.solve()
+            return self.solve(False)
         if self.size == 0:
             task.figures[OBJECTIVE], task.figures[KKT], task.figures[ERROR] = 0.5 * self.fit, 0.0, 0.0
             task.figures[GAP] = 0.0 if self.solver.convex else NAN
@@ -104,7 +113,6 @@ cdef class Seat:
 
     cdef void measure(self) noexcept nogil:
         """The size of gradients: that at zero, which shrinks with the root of the fit as in certify."""
-        cdef Point* point = &self.task.point
         cdef Py_ssize_t j
         cdef double at_zero
         if self.task.scale == 0:
@@ -115,14 +123,10 @@ cdef class Seat:
             at_zero = dot(self.reduced.spare, self.reduced.spare, self.reduced.size)
             self.task.scale = sqrt(max(at_zero, dot(self.z, self.z, self.size)))
             self.task.scale = self.task.scale or self.dictionary.longest * self.dictionary.longest
-        if self.dictionary.needs_residuals:
-            at_zero = dot(point.target, point.target, self.dictionary.p)
-        else:
-            at_zero = self.dictionary.squares[point.own]
-        self.scale = self.task.scale * (sqrt(min(max(self.fit / at_zero, 1e-8), 1.0)) if at_zero > 0 else 1.0)
+        self.scale = self.task.scale * self.reduced.shrinkage(&self.task.point, 0.5 * self.fit)
 
     cdef int make_feasible(self) except -1 nogil:
-        """Put all the weight on the nearest atom. The next round starts from there."""
+        """Put all the weight on the nearest atom, and go on from there."""
         cdef Py_ssize_t j, atom, best = -1
         cdef double cost, least = INFINITY
         cdef Point* point = &self.task.point
@@ -136,7 +140,14 @@ cdef class Seat:
             grow(<void**> &point.x, 1)
             point.support[0], point.x[0], point.count = best, 1.0, 1
             self.task.multiplier = -least - 0.5 * self.dictionary.squares[best]
-            self.goes_on = True
+            if self.task.surveyed:
+                self.goes_on = True
+                return 0
+            for j in range(self.size):
+                self.x[j] = self.atoms[j] == best
+            self.reduced.move_to(self.x)
+            self.reduced.multiplier = self.task.multiplier
+            return self.solve(False)
         return 0
 
     cdef int proceed(self) except -1 nogil:
@@ -148,7 +159,7 @@ cdef class Seat:
         if phase == SOLVING:
             return self.iterate()
         if phase == TEST_STEP:
-            self.ask(PENALTY, VALUE, self.x, NULL)
+            self.ask_value(PENALTY, self.x)
         elif phase == PENALTY:
             self.penalty = self.lam * self.question.value
             self.judge()
@@ -158,7 +169,7 @@ cdef class Seat:
         elif phase == BALL_TEST:
             for j in range(self.size):
                 if self.spare[j] != 0:
-                    self.theta *= 16
+                    self.theta *= 4
                     return self.test_ball()
             self.conclude(self.gap_from_prox())
         elif shrink > 0:
@@ -175,12 +186,10 @@ cdef class Seat:
         cdef double low = -task.point.sides[1].floor - task.multiplier
         cdef double high = task.point.sides[0].floor - task.multiplier
         cdef const double* bounds = self.rules.bounds
-        self.edge, self.unit = 0.0, INFINITY
+        self.edge = 0.0
         for j in range(self.size):
             move = (self.landed[j] - self.x[j]) / self.step
             moved, rise, fall = moved + move * move, max(rise, move), max(fall, -move)
-            if self.landed[j] != 0:
-                self.unit = min(self.unit, fabs(self.z[j] - move))
             if self.uniform and self.x[j] == 0 and low <= self.z[j] <= high:
                 self.edge = max(self.edge, fabs(move))  # no unseen atom moves more than the last ones seen
         moved += (self.dictionary.n - (task.point.own >= 0) - self.size) * self.edge * self.edge
@@ -191,11 +200,8 @@ cdef class Seat:
         if not isfinite(self.penalty) or not (self.giving_up or task.figures[KKT] <= 10 * tol):
             self.conclude(NAN)
         elif self.rules.by_prox:
-            if self.uniform:
-                self.theta = max(rise / bounds[0], fall / bounds[1])
-            else:
-                self.theta = 1.5 * max(rise, fall) / (self.unit if 0 < self.unit < INFINITY else self.scale)
-            self.ask(LANDED_PENALTY, VALUE, self.landed, NULL)
+            self.theta = max(rise / bounds[0], fall / bounds[1])
+            self.ask_value(LANDED_PENALTY, self.landed)
         elif self.rules.by_conjugate and self.edge == 0:
             for j in range(self.size):
                 self.spare[j] = self.z[j] / self.lam
@@ -259,7 +265,7 @@ cdef class Seat:
             task.step /= 4
         if task.surveyed:
             self.enlist()
-        return self.solve()
+        return self.solve(self.uniform)
 
     cdef int enlist(self) except -1 nogil:
         """After a survey, add the atoms that its step moved most; groups count as a whole."""
@@ -285,27 +291,22 @@ cdef class Seat:
                 side.count += 1
         return self.load()
 
-    cdef int solve(self) except -1 nogil:
-        """Begin on the reduced problem."""
+    cdef int solve(self, bint stepped) except -1 nogil:
+        """Begin on the reduced problem. If stepped, the certificate's step serves as the first."""
         cdef Task* task = self.task
-        cdef Py_ssize_t j
         cdef const double* bounds = self.rules.bounds
         cdef double unit = self.scale / sqrt(<double> max(self.reduced.size, 1))
         if self.reduced.size == 0:
             self.goes_on = not task.surveyed
             task.surveyed = 2 * self.rules.wanted
             return 0
-        if self.rules.by_prox and self.uniform:
+        if self.rules.by_prox:
             unit = min(unit, bounds[0], bounds[1])
-        for j in range(self.reduced.size if self.rules.by_prox and not self.uniform else 0):
-            if self.reduced.x[j] != 0 and self.reduced.descent[j] != task.multiplier:
-                unit = min(unit, fabs(self.reduced.descent[j] - task.multiplier))
         self.solver.start(task.step, 0.3 * self.rules.tol * unit * pow(0.1, task.digits))
         self.solver.bend, self.rough = task.bend, False
         task.figures[ROUNDS] += 1
         task.figures[SIZE] += self.reduced.size
-        if self.uniform:
-            # The certificate's step serves as the first.
+        if stepped:
             self.solver.aim(self.step)
             memcpy(self.solver.landed, self.landed, self.size * sizeof(double))
             return self.iterate()
@@ -346,6 +347,8 @@ cdef class Seat:
             # Scaling keeps zeros and signs. A tiny miss is left, lest an entry be pushed over a bound.
             for j in range(self.size):
                 self.reduced.x[j] = landed[j] / (total if fabs(total - 1) > 1e-13 else 1.0)
+        if fabs(total - 1) < 0.5 and task.figures[OBJECTIVE] == INFINITY and self.solver.best_at >= 0:
+            task.figures[OBJECTIVE] = NAN  # feasible now, so the next scan may trust the multiplier
         self.reduced.store(&task.point)
         self.goes_on = True
         return 0

@@ -149,9 +149,12 @@ cdef class Secant:
         if empty:
             self.usual_step /= 1 if self.convex else 4
             return self.aim(self.step / 4)
-        if self.separable:
+        if not self.separable:
+            self.learn_all()
+            return self.newton_step()
+        self.remember()
+        if self.convex or self.same_face:
             return self.probe()
-        self.learn_all()
         return self.newton_step()
 
     cdef bint is_solved(self) noexcept nogil:
@@ -208,9 +211,8 @@ cdef class Secant:
     cdef bint probe(self) noexcept nogil:
         """Ask for a second point close by. A secant to the last step's could span a knot, and mislead."""
         cdef Py_ssize_t j
-        self.remember()
         for j in range(self.problem.size):
-            self.point[j] += 1e-6 * self.landed[j]
+            self.point[j] = self.point[j] + 1e-6 * self.landed[j] if self.landed[j] != 0 else 0.0
         self.probing = True
         return True
 

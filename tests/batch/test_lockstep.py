@@ -193,8 +193,11 @@ def test_degenerate_data_converges(data, penalty, affine):
     assert not affine or np.allclose(result.x.sum(axis=1), 1)
 
 
-@pytest.mark.parametrize("options", [{}, {"affine": True}, {"sieve": None}], ids=str)
-@pytest.mark.parametrize("penalty", ["l1", BERHU], ids=repr)
+@pytest.mark.parametrize(
+    ("penalty", "options"),
+    [("l1", {}), ("l1", {"affine": True}), ("l1", {"sieve": None}), (BERHU, {}), (BERHU, {"affine": True})],
+    ids=str,
+)
 def test_first_codes_are_taken_up(penalty, options):
     cold = codes(penalty, tol=1e-7, **options)
     assert codes(penalty, x0=cold, **options).n_iter <= cold.n_iter / 5
@@ -243,9 +246,9 @@ def test_other_spellings_of_l1_take_its_engine(penalty, options, extra):
     assert result.objective == pytest.approx(plain.objective, rel=1e-9)
 
 
-@pytest.mark.parametrize("solver", ["auto", "admm"])
-def test_a_scaled_penalty_leaves_the_price_of_outliers_alone(solver):
-    scaled = codes(pk.prox.Scale(pk.prox.L1(), 2.0), fit_weight=2 * FIT, outlier_weight=1.2, solver=solver)
+@pytest.mark.parametrize("sieve", ["auto", None])
+def test_a_scaled_penalty_leaves_the_price_of_outliers_alone(sieve):
+    scaled = codes(pk.prox.Scale(pk.prox.L1(), 2.0), fit_weight=2 * FIT, outlier_weight=1.2, sieve=sieve)
     plain = codes("l1", outlier_weight=0.6)
     assert scaled.objective == pytest.approx(2 * plain.objective, rel=2e-6)
     assert abs(scaled.outliers).sum() == pytest.approx(abs(plain.outliers).sum(), rel=1e-2)

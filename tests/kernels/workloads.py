@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 import proxkit as pk
-from proxkit.prox._plugin import CompiledOperator
+from proxkit.solvers._grid import GridPrimalDual
 
 rng = np.random.default_rng(0)
 N = 11
@@ -52,6 +52,7 @@ def use_self_expression():
             {"penalty": "l0", "n_nonzero": 2},
             {"penalty": "l0", "n_nonzero": 2, "solver": "omp"},
             {"solver": "fista"},
+            {"solver": "fpgdsp"},
             {"solver": "pgd", "sieve": None},
         ]:
             pk.self_expression(data, working_memory=memory, max_iter=20, n_jobs=1, **options)
@@ -62,7 +63,7 @@ def use_foreign_operators():
     function = ctypes.CFUNCTYPE(ctypes.c_double)(lambda: 0.0)
     table = (ctypes.c_void_p * 7)(1, *[ctypes.cast(function, ctypes.c_void_p)] * 2)
 
-    class Plugin(CompiledOperator):
+    class Plugin(pk.CompiledOperator):
         def kernel(self):
             return ctypes.c_int.from_buffer(table)
 
@@ -88,6 +89,12 @@ def use_solvers():
                     pk.solve(problem, solver=solver, max_iter=5)
 
 
+def use_images():
+    image, norm = np.arange(12.0).reshape(3, 4) % 5, pk.prox.AlongAxis(pk.prox.L2(), 0)
+    problem = pk.Problem(pk.smooth.SquaredDistance(image), norm, operator=pk.linops.Gradient((3, 4)), lam=0.1)
+    pk.solve(problem, solver=GridPrimalDual(), sieve=None)
+
+
 def use_convex_clustering():
     for norm in (1, 2, np.inf):
         model = pk.ConvexClustering(lam=0.3, n_neighbors=3, norm=norm, max_iter=20).fit(X)
@@ -109,4 +116,5 @@ def run():
     use_operators()
     use_self_expression()
     use_solvers()
+    use_images()
     use_foreign_operators()
