@@ -1,65 +1,106 @@
-"""The code that the manual shows runs, and its links lead somewhere."""
+"""The code and the commands that the manual shows run, and its links lead somewhere."""
 
-import os
+import doctest
+import inspect
 import re
 import runpy
-import subprocess
+import shlex
 import sys
-import types
+import tomllib
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
+import proxkit as pk
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
-EXAMPLES = sorted((ROOT / "examples").glob("[!_]*.py"))
-BLOCK = re.compile(r"^```python\n(.*?)^```$", re.MULTILINE | re.DOTALL)
+DOCS = ROOT / "docs"
+MANUAL = sorted(DOCS.glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *MANUAL]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+SOURCES = [p for p in sorted((ROOT / "proxkit").rglob("*.py")) if ">>> " in p.read_text("utf-8")]
+RUNNER = runpy.run_path(str(DOCS / "_pages.py"))
 
 
-@pytest.mark.parametrize(
-    "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
-)
-def test_page_runs(page, tmp_path, monkeypatch):
-    import matplotlib.pyplot as plt
-
-    plt.switch_backend("Agg")
-    monkeypatch.chdir(tmp_path)
-    # A real module, so that a page's classes can be dataclasses and can be pickled.
-    module = types.ModuleType("page")
-    monkeypatch.setitem(sys.modules, "page", module)
-    text = page.read_text("utf-8")
-    for block in BLOCK.finditer(text):
-        # The padding makes a traceback show the page's own line numbers.
-        padding = "\n" * text.count("\n", 0, block.start(1))
-        exec(compile(padding + block[1], str(page), "exec"), vars(module))
-    plt.close("all")
+def read(path):
+    return path.read_text("utf-8")
 
 
-@pytest.mark.parametrize("example", EXAMPLES, ids=lambda path: path.name)
-def test_example_runs(example, tmp_path):
-    run = subprocess.run(
-        [sys.executable, example],
-        cwd=tmp_path,
-        env=os.environ | {"MPLBACKEND": "Agg"},
-        capture_output=True,
-        text=True,
-        timeout=600,
-    )
-    assert run.returncode == 0, run.stderr
-    assert "ConvergenceWarning" not in run.stderr
+def name(path):
+    return path.relative_to(ROOT).as_posix()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def prose(page):
+    return re.sub(r"(?ms)^```\w*\n.*?^```$|`[^`\n]+`|\$\$.*?\$\$", "", read(page))
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if RUNNER["BLOCK"].search(read(p))], ids=name)
+def test_page_runs(page):
+    assert RUNNER["run_page"](page)
+
+
+@pytest.mark.parametrize("example", EXAMPLES, ids=name)
+def test_example_runs_and_draws(example, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(example)])
+    with RUNNER["sandbox"]():
+        runpy.run_path(str(example), run_name="__main__")
+        assert plt.get_fignums()
+
+
+@pytest.mark.parametrize("source", SOURCES, ids=name)
+def test_docstring_examples_run(source):
+    module = pytest.importorskip(name(source).removesuffix(".py").removesuffix("/__init__").replace("/", "."))
+    with RUNNER["sandbox"]():
+        failed, tried = doctest.testmod(module, verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert tried and not failed
+
+
+def shell_commands(page):
+    """The commands in a page's shell blocks, indented blocks and sentences."""
+    text = read(page)
+    blocks = [block for language, block in RUNNER["BLOCK"].findall(text) if language == "sh"]
+    lines = [line for block in blocks for line in RUNNER["commands"](block)]
+    lines += re.findall(r"`((?:make|pip|python) [^`\n]+)`", text)
+    lines += re.findall(r"(?m)^    ((?:make|pip|python) .+)", text)
+    return [shlex.split(line, comments=True) for line in lines]
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if shell_commands(p)], ids=name)
+def test_slow_commands_name_what_exists(page):
+    """Builds, installs and benchmarks take too long to run here."""
+    extras = tomllib.loads(read(ROOT / "pyproject.toml"))["project"]["optional-dependencies"]
+    targets = {*re.findall(r"(?m)^([\w-]+):", read(ROOT / "Makefile")), *(f".venv/extra-{e}" for e in extras)}
+    for program, *words in shell_commands(page):
+        if program == "make":
+            assert {word for word in words if "=" not in word} <= targets
+        elif program == "pip":
+            for listed in re.findall(r"\[(.*?)\]", " ".join(words)):
+                assert set(listed.split(",")) <= set(extras)
+        elif program == "python" and words[0].startswith(("benchmarks/", "examples/")):
+            script = ROOT / words[0]
+            code = read(script / "__main__.py" if script.is_dir() else script)
+            code += read(ROOT / "benchmarks" / "_common.py")
+            assert [word for word in words if word.startswith("--") and f'"{word}"' not in code] == []
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_resolve(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`", "", page.read_text("utf-8"), flags=re.DOTALL)
-    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    files = re.findall(r"\]\((?!\w+:|gallery/)([^)#\s]+)", prose(page))
+    assert [file for file in files if not (page.parent / file).exists()] == []
+    cited = re.findall(r"\]\(#([a-z]+\d{4}[a-z]?)\)", prose(page))
+    assert [label for label in cited if f"({label})=" not in read(DOCS / "bibliography.md")] == []
 
 
-def test_the_api_reference_builds():
-    """It fails on a public name that has no docstring of its own."""
-    import proxkit as pk
+def test_every_page_is_in_the_contents():
+    trees = re.findall(r"(?s)```\{toctree\}(.*?)```", read(DOCS / "index.md") + read(DOCS / "reference.md"))
+    assert {page.stem for page in MANUAL} - set(" ".join(trees).split()) == {"index"}
 
-    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    names = [*pk.prox.__all__, *pk.solvers.__all__, "solve", "SparseSubspaceClustering", "check_prox"]
-    assert [name for name in names if f"\n### {name}\n" not in page] == []
+
+def test_every_public_name_is_in_the_reference_and_has_a_docstring():
+    text = "".join(map(read, DOCS.glob("reference*.md")))
+    listed = re.findall(r"(?m)(?:auto(?:class|function):: |^   proxkit\.)(\w+)$", text)
+    assert set(dir(pk)) - set(listed) == {"Array"}
+    values = [getattr(pk, entry) for entry in listed]
+    values += [getattr(m, entry) for m in values if inspect.ismodule(m) for entry in m.__all__]
+    assert [value for value in values if not value.__doc__] == []

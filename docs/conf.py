@@ -1,0 +1,100 @@
+"""The site's settings. ``make docs`` builds it in build/docs."""
+
+import re
+import sys
+from pathlib import Path
+from typing import Any
+
+from sphinx.application import Sphinx
+
+import proxkit
+
+DOCS = Path(__file__).parent
+sys.path.insert(0, str(DOCS))
+
+from _pages import run_page  # noqa: E402
+
+project = "proxkit"
+author = "The proxkit developers"
+release = proxkit.__version__
+
+extensions = [
+    "myst_parser",
+    "sphinx.ext.autodoc",
+    "sphinx.ext.autosummary",
+    "sphinx.ext.mathjax",
+    "sphinx.ext.napoleon",
+    "sphinx-mathjax-offline",
+    "sphinx_gallery.gen_gallery",
+]
+exclude_patterns = ["sg_execution_times.rst"]
+templates_path = ["_templates"]
+
+myst_enable_extensions = ["colon_fence", "deflist", "dollarmath"]
+myst_heading_anchors = 3
+
+autosummary_ignore_module_all = False
+autodoc_typehints = "none"  # the docstrings give the types in words
+autodoc_member_order = "bysource"
+autodoc_default_options = {"members": True, "special-members": "__call__"}
+napoleon_google_docstring = False
+napoleon_use_ivar = True
+napoleon_use_rtype = False
+toc_object_entries_show_parents = "hide"
+
+sphinx_gallery_conf = {
+    "examples_dirs": "../examples",
+    "gallery_dirs": "gallery",
+    "filename_pattern": r"\.py$",
+    "within_subsection_order": "FileNameSortKey",
+    "download_all_examples": False,
+    "notebook_extensions": set(),
+    "write_computation_times": False,
+    "capture_repr": (),
+    "image_srcset": ["2x"],
+    "thumbnail_size": (480, 336),
+}
+
+html_theme = "furo"
+html_title = "proxkit"
+html_show_copyright = False
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
+
+
+def show_outputs(app: Sphinx, name: str, source: list[str]) -> None:
+    """Run a page, and put what each block prints and draws below it."""
+    page, text = Path(app.env.doc2path(name)), source[0]
+    if page.suffix != ".md":
+        return
+    (DOCS / "figures").mkdir(exist_ok=True)
+    for index, (end, printed, figures) in reversed(list(enumerate(run_page(page)))):
+        shown = ""
+        if printed.strip() and not text[end:].lstrip().startswith("```text"):
+            shown += f"\n\n```{{code-block}} text\n:class: output\n\n{printed.rstrip()}\n```"
+        for number, figure in enumerate(figures):
+            file = f"figures/{name}-{index}-{number}.png"
+            figure.savefig(DOCS / file, dpi=200)
+            options = f":alt: What the code above draws\n:width: {100 * figure.get_figwidth():.0f}px"
+            shown += f"\n\n```{{image}} {file}\n{options}\n```"
+        text = text[:end] + shown + text[end:]
+    source[0] = text
+
+
+def link_within_site(app: Sphinx, name: str, source: list[str]) -> None:
+    """The pages link to files of the repository, so that they can be read there too."""
+    text = re.sub(r"\]\(\.\./examples/(\w+)\.py\)", r"](gallery/\1.rst)", source[0])
+    text = text.replace("](../README.md#install)", "](installing.md)")
+    source[0] = text.replace("](../CONTRIBUTING.md)", "](contributing.md)")
+
+
+def skip_foreign(app: Sphinx, what: str, name: str, value: Any, skip: bool, options: Any) -> bool | None:
+    """scikit-learn documents the methods that it gives to estimators."""
+    home = getattr(value, "__module__", None) or ""
+    return True if home.startswith("sklearn") or re.fullmatch(r"set_\w+_request", name) else None
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("source-read", show_outputs)
+    app.connect("source-read", link_within_site)
+    app.connect("autodoc-skip-member", skip_foreign)
