@@ -1,6 +1,11 @@
-"""PGD against FPGD-SP on one weighted-l0 problem: coding a digit by the others, from its l1 code.
+"""
+Acceleration for an l0 penalty
+==============================
 
-An optional argument names the picture to write.
+The :doc:`support regularized sparse graph </srsg>` expresses each point by the others, and pays a price for
+each nonzero coefficient. This script solves one such nonconvex problem, for one digit, starting from the
+lasso's solution. It compares proximal gradient descent (PGD) with FPGD-SP, the accelerated method of
+:ref:`Sun and Yang <sunyang>`. An optional argument names a file for the picture.
 """
 
 import sys

@@ -1,5 +1,14 @@
-"""The Laplacian-regularized l1-graph from public parts. With S the symmetrized neighbour graph and Z_ii = 0:
-minimize |X - Z X|^2 + lam |Z|_1 + gamma / 2 * sum_ij S_ij |z_i - z_j|^2.
+r"""
+Laplacian-regularized l1-graph
+==============================
+
+This model (:ref:`Yang et al., 2014 <yang2014>`) extends the :doc:`l1-graph <l1_graph>` by asking neighbouring
+samples to have similar coefficients. With :math:`S` the symmetrized graph of nearest neighbours, and the
+coefficients :math:`z_i` of each sample in the rows of :math:`Z`, whose diagonal is zero, it minimizes
+
+.. math:: \|X - ZX\|^2 + \lambda \|Z\|_1 + \frac{\gamma}{2} \sum_{i,j} S_{ij} \|z_i - z_j\|^2.
+
+The script solves for one row at a time. A pass over all rows is a :term:`sweep`.
 """
 
 import numpy as np
@@ -35,10 +44,14 @@ def laplacian_l1_graph(X, lam=0.1, gamma=0.1, n_neighbors=5, tol=1e-4):
 
 
 if __name__ == "__main__":
+    import matplotlib.pyplot as plt
     from sklearn.datasets import load_digits
     from sklearn.preprocessing import normalize
 
     X, y = load_digits(n_class=4, return_X_y=True)
-    X, y = normalize(X[:200]), y[:200]
+    X, y = normalize(X[:80]), y[:80]
     affinity = pk.cluster.affinity_from_codes(laplacian_l1_graph(X), rescale=False)
-    print(f"accuracy {pk.cluster.accuracy(y, pk.cluster.spectral_clustering(affinity, 4, X=X)):.3f}")
+    labels = pk.cluster.spectral_clustering(affinity, 4, X=X)
+    print(f"accuracy {pk.cluster.accuracy(y, labels):.3f}")
+    pk.plot.affinity(affinity, labels)
+    plt.show()

@@ -1,7 +1,13 @@
-"""Segment feature trajectories by their rigid motion, with one setting for all of Hopkins155.
+"""
+Motion segmentation
+===================
 
-``python examples/motion.py hopkins155.npz`` runs on a file with SEQUENCE_X and SEQUENCE_y arrays, a
-trajectory in each row. Without a file it runs on a simulated scene.
+A camera tracks points on several rigid bodies. The tracks of one body lie in an affine subspace, so
+:doc:`sparse subspace clustering </ssc>` can tell the bodies apart although their tracks overlap.
+
+The script simulates a scene. Given the name of an ``.npz`` file with the arrays ``SEQUENCE_X`` (a track in
+each row) and ``SEQUENCE_y`` for each sequence, it segments those instead. The benchmark on Hopkins155 uses
+the same setting.
 """
 
 import sys
@@ -31,9 +37,20 @@ def simulated_scene() -> tuple[np.ndarray, np.ndarray]:
 
 
 if __name__ == "__main__":
+    import matplotlib.pyplot as plt
+
     scenes = [simulated_scene()]
     if len(sys.argv) > 1:
         file = np.load(sys.argv[1])
         scenes = [(file[name], file[name[:-1] + "y"].ravel()) for name in file if name.endswith("_X")]
-    errors = [1 - pk.cluster.accuracy(y, segment(X, len(set(y))).labels_) for X, y in scenes]
-    print(f"mean error {np.mean(errors):.2%} over {len(errors)} sequences")
+    found = [segment(X, len(set(y))).labels_ for X, y in scenes]
+    errors = [1 - pk.cluster.accuracy(y, labels) for (_, y), labels in zip(scenes, found, strict=True)]
+    print(f"mean error {np.mean(errors):.2%} over {len(errors)} sequence(s)")
+
+    figure, (left, right) = plt.subplots(1, 2, figsize=(8, 3.8), layout="constrained")
+    for track, label in zip(scenes[0][0], found[0], strict=True):
+        left.plot(track[::2], track[1::2], color="0.4", linewidth=0.6)
+        right.plot(track[::2], track[1::2], color=f"C{label}", linewidth=0.6)
+    left.set(title="tracks", xticks=[], yticks=[])
+    right.set(title="bodies found", xticks=[], yticks=[])
+    plt.show()

@@ -1,4 +1,13 @@
-"""Draw the README's picture: a sieved lasso path, a subspace clustering and a convex clustering path."""
+"""
+Three models at a glance
+========================
+
+This script draws a lasso path, a :doc:`subspace clustering </ssc>` and a
+:doc:`convex clustering </convex-clustering>` path, each with one call of ``pk.plot``. It is the README's
+picture, and an optional argument names a file for it.
+"""
+
+import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -22,5 +31,7 @@ X, _ = make_moons(200, noise=0.08, random_state=0)
 convex = pk.ConvexClustering(2).fit(X)
 pk.plot.cluster_path(convex.path_, X, labels=convex.labels_, ax=right).set_title("Convex clustering path")
 
-figure.savefig("overview.png", dpi=100)
-print("wrote overview.png")
+if len(sys.argv) > 1:
+    figure.savefig(sys.argv[1], dpi=100)
+else:
+    plt.show()

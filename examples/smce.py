@@ -1,7 +1,12 @@
-"""Sparse manifold clustering and embedding (SMCE; Elhamifar and Vidal) from public parts.
+r"""
+Sparse manifold clustering
+==========================
 
-For each sample, with D the unit directions to its neighbours and q their distances over their sum:
-minimize |D.T c|^2 / 2 + lam * sum(q |c|) subject to sum(c) = 1.
+Sparse manifold clustering and embedding, or SMCE (:ref:`Elhamifar and Vidal, 2011 <elhamifar2011>`), links
+each sample to a few near neighbours that span a flat piece through it. Let the rows of :math:`D` be the unit
+directions to the neighbours, and let :math:`q` hold their distances, scaled to sum to one. It minimizes
+
+.. math:: \tfrac12 \|D^\top c\|^2 + \lambda \sum_j q_j |c_j| \quad\text{subject to}\quad \sum_j c_j = 1.
 """
 
 import numpy as np
@@ -23,10 +28,14 @@ def smce(X, lam=10.0, n_neighbors=50):
 
 
 if __name__ == "__main__":
+    import matplotlib.pyplot as plt
     from sklearn.datasets import load_digits
     from sklearn.preprocessing import normalize
 
     X, y = load_digits(n_class=4, return_X_y=True)
-    X, y = normalize(X[:200]), y[:200]
-    labels = pk.cluster.spectral_clustering(pk.cluster.affinity_from_codes(smce(X), rescale=False), 4, X=X)
+    X, y = normalize(X[:120]), y[:120]
+    affinity = pk.cluster.affinity_from_codes(smce(X), rescale=False)
+    labels = pk.cluster.spectral_clustering(affinity, 4, X=X)
     print(f"accuracy {pk.cluster.accuracy(y, labels):.3f}")
+    pk.plot.affinity(affinity, labels)
+    plt.show()
