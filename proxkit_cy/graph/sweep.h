@@ -150,12 +150,20 @@ static inline void pk_sweep_l1(const pk_part *part, double momentum) {
 
 #define PK_SUM4(s, k) ((s[k] + s[k + 2]) + (s[k + 1] + s[k + 3]))
 PK_DEFINE_SWEEP(pk_sweep_1, double, double, sqrt, s)
+PK_DEFINE_SWEEP(pk_sweep_1f, float, float, sqrtf, s)
+#if PK_EXTENSIONS
 PK_DEFINE_SWEEP(pk_sweep_2, double, pk_pair, sqrt, s[0] + s[1])
 PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, PK_SUM4(s, 0))
-PK_DEFINE_SWEEP(pk_sweep_1f, float, float, sqrtf, s)
 PK_DEFINE_SWEEP(pk_sweep_2f, float, pk_float_pair, sqrtf, s[0] + s[1])
 PK_DEFINE_SWEEP(pk_sweep_4f, float, pk_float_quad, sqrtf, PK_SUM4(s, 0))
 PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, PK_SUM4(s, 0) + PK_SUM4(s, 4))
+#else
+#define pk_sweep_2(part, momentum, count) pk_sweep_1(part, momentum, 2 * (count))
+#define pk_sweep_4(part, momentum, count) pk_sweep_1(part, momentum, 4 * (count))
+#define pk_sweep_2f(part, momentum, count) pk_sweep_1f(part, momentum, 2 * (count))
+#define pk_sweep_4f(part, momentum, count) pk_sweep_1f(part, momentum, 4 * (count))
+#define pk_sweep_8f(part, momentum, count) pk_sweep_1f(part, momentum, 8 * (count))
+#endif
 
 #define PK_EXTRAPOLATE(real)                                                                       \
     real *restrict x = part->x, *restrict last_x = part->last_x;                                   \
