@@ -108,10 +108,10 @@ def solve_path(
     if (solver, sieve, callback, checkpoint) == ("auto", "auto", None, None) and type(standard) is Standard:
         follower = Follower.of(problem.with_lam(1.0), state.x) if problem._loss is None else None
     for index in order:
-        if follower is not None and (lam := float(lams[index])) > 0:
-            if (found := follower.solve(lam, tol, driver.max_iter, driver.deadline)) is not None:
-                results[index], state = _with_intercept(problem.smooth, found), State(found.x)
-                continue
+        found = follower and follower.solve(float(lams[index]), tol, driver.max_iter, driver.deadline)
+        if found is not None:
+            results[index], state = _with_intercept(problem.smooth, found), State(found.x)
+            continue
         point = given.with_lam(lams[index]).standard().problem
         if saved is None or (result := saved.load(index)) is None:
             result = driver.run(point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point))
@@ -134,7 +134,7 @@ def solve_path(
 
 
 def _with_intercept(smooth: SmoothTerm, result: Result) -> Result:
-    """A follower's result. It has found the intercept already, and another search would cost as much again."""
+    """A follower's result. It has found the intercept already, which spares a second search."""
     if type(smooth).intercept_at is LinearModel.intercept_at:
         result.intercept = cast(LinearModel, smooth)._uncentred(result.x, result.intercept)
     else:

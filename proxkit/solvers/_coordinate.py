@@ -39,7 +39,9 @@ class CoordinateDescent(Solver):
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         smooth, loss, outer = problem.smooth, row_loss(problem), problem.smooth.split()[0]
-        setup = set_up(problem, loss, whole=True)
+        form = problem.penalty.block_form(problem.shape)
+        assert form is not None
+        setup = set_up(problem, loss, form, whole=True)
         with np.errstate(all="ignore"):
             here = evaluate_start(problem, start.x, start._evaluation)
         if (x := sound_start(problem, start.x, here.value)) is not start.x:

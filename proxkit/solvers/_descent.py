@@ -9,6 +9,7 @@ from scipy import sparse
 from proxkit.core import Problem, SmoothTerm
 from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import dense
+from proxkit.core._structure import BlockForm
 from proxkit.core._types import Array, Matrix
 from proxkit_cy.solvers.coordinate import Descent
 
@@ -22,7 +23,7 @@ LEAST_DAMPING = 1e-8
 
 
 class Setup(NamedTuple):
-    """The kernel minimizes ``f / scale + lam * factor * kernel``. With ``gram`` it takes gradients by ``x``."""
+    """The kernel minimizes ``f / scale + lam * factor * kernel``. With ``gram`` it has no design."""
 
     descent: Descent
     scale: float
@@ -45,10 +46,9 @@ def row_loss(problem: Problem) -> SmoothTerm | None:
     return loss if loss.hessian_diagonal(origin) is not None and design.matrix() is not None else None
 
 
-def set_up(problem: Problem, loss: SmoothTerm | None, *, whole: bool) -> Setup:
-    """The kernel for a problem that has a block form. If ``whole``, every variable will be swept."""
-    form, (outer, design) = problem.penalty.block_form(problem.shape), problem.smooth.split()
-    assert form is not None
+def set_up(problem: Problem, loss: SmoothTerm | None, form: BlockForm, *, whole: bool) -> Setup:
+    """The kernel for a problem whose penalty has this form. If ``whole``, every variable will be swept."""
+    outer, design = problem.smooth.split()
     n, width = problem.shape[0], math.prod(problem.shape[1:])
     intercept, scale, bends = loss is not None and loss is not outer, 1.0, None
     if loss is None:

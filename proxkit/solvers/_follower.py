@@ -1,4 +1,4 @@
-"""Coordinate descent along a path, with one working set and one Gram matrix for all its points."""
+"""Following a path, with one working set and one Gram matrix for all its points."""
 
 import math
 import time
@@ -10,12 +10,16 @@ from proxkit.certificates._verdict import relative_residual
 from proxkit.core import Array, Problem, Record, Result, SmoothTerm
 from proxkit.core._numeric import as_rows, norm
 from proxkit.core._reference import reference
+from proxkit.core._structure import BlockForm
 from proxkit.solvers._coordinate import CoordinateDescent
+from proxkit.solvers._coupled import Coupled
 from proxkit.solvers._descent import LEAST_DAMPING, row_loss, set_up
+from proxkit_cy.kernel import Kernel
 from proxkit_cy.solvers.coordinate import continued
 
-# The most rounds at one point. One that takes more is left to the general solvers.
-_ROUNDS = 25
+# A point that takes more rounds or iterations is left to the general solvers, and after so many such points
+# in a row the rest of the path is.
+_ROUNDS, _ITERATIONS, _PATIENCE = 25, 5000, 4
 
 
 class _Point(NamedTuple):
@@ -31,16 +35,23 @@ class _Point(NamedTuple):
 class Follower:
     """Solves a problem at one falling ``lam`` after another, where it can prove the answer at little cost.
 
-    It needs what ``CoordinateDescent`` does, a design, and a kernel that has a conjugate. Each point starts
-    on the line through the last two, and its certificate is the duality gap of the full problem.
+    It needs a loss of single predictions with an explicit design, and a penalty that makes zeros and has a
+    conjugate. One with a block form gets coordinate descent, and any other FISTA. Each point starts on the
+    line through the last two, and its certificate is the duality gap of the full problem.
     """
 
-    def __init__(self, problem: Problem, loss: SmoothTerm) -> None:
+    def __init__(self, problem: Problem, loss: SmoothTerm, form: BlockForm | None) -> None:
         outer, design = problem.smooth.split()
         assert design is not None
         self._problem, self._loss, self._design = problem, loss, design
-        self._form, self._setup = outer.intercept_form(), set_up(problem, loss, whole=False)
-        self._descent = self._setup.descent
+        self._form, self._setup = (
+            outer.intercept_form(),
+            set_up(problem, loss, form or BlockForm(Kernel()), whole=False),
+        )
+        self._descent = self._setup.descent if form else Coupled(problem, self._setup.descent)
+        self._method = ("CoordinateDescent" if form else "FISTA") + " along the path"
+        # Newton steps finish exactly, so their small gaps say little of the next point's.
+        self._failures, self._loosest = 0, 1e3 if form is None else 2.0 if form.labels is None else 20.0
         self._shape = (design.shape[0], *problem.shape[1:])
         # The kernel's goal as a share of the allowed gap, the last objective, and the gradient's norm at
         # zero.
@@ -49,10 +60,14 @@ class Follower:
     @classmethod
     def of(cls, problem: Problem, start: Array) -> "Follower | None":
         """A follower that stands at ``start``, if the problem suits one."""
-        if not problem.convex or CoordinateDescent().missing(problem) or (loss := row_loss(problem)) is None:
+        if not problem.convex or problem.operator is not None or (loss := row_loss(problem)) is None:
             return None
-        follower, probe = cls(problem, loss), as_rows(np.random.default_rng(0).standard_normal(problem.shape))
-        _, scale, gap, _ = follower._descent.measure(np.zeros(probe.shape), probe, 1.0)
+        form = None if CoordinateDescent().missing(problem) else problem.penalty.block_form(problem.shape)
+        if form is None and not problem.penalty.sparsifying:
+            return None
+        follower = cls(problem, loss, form)
+        probe = as_rows(np.random.default_rng(0).standard_normal(problem.shape))
+        _, scale, gap, _ = follower._descent.measure(np.zeros(probe.shape), probe, 1.0 if form else 1e3)
         # Free and one-sided entries ask more of a dual point than scaling gives.
         if not (scale > 0 and math.isfinite(gap) and (loss.finite or loss.quadratic)):
             return None
@@ -62,6 +77,8 @@ class Follower:
 
     def move_to(self, x: Array, lam: float) -> None:
         """Stand at a solution that was found elsewhere."""
+        if self._failures >= _PATIENCE:
+            return
         x = as_rows(x)
         shift = None if self._form is None else self._form.shift(self._descent.image(x).reshape(self._shape))
         self._here, self._lam = self._evaluate(x, shift), lam
@@ -110,6 +127,14 @@ class Follower:
 
     def solve(self, lam: float, tol: float, max_iter: int, deadline: float) -> Result | None:
         """The certified solution, or None. Its ``intercept`` is that of the design as the term holds it."""
+        if self._failures >= _PATIENCE or not lam > 0:
+            return None
+        with np.errstate(over="ignore", invalid="ignore"):
+            result = self._solve(lam, tol, min(max_iter, _ITERATIONS), deadline)
+        self._failures = 0 if result is not None else self._failures + 1
+        return result
+
+    def _solve(self, lam: float, tol: float, max_iter: int, deadline: float) -> Result | None:
         began, setup, descent, exact = time.perf_counter(), self._setup, self._descent, self._loss.quadratic
         weight, point, n_iter = lam * setup.factor * setup.scale, self._here, 0
         sizes: list[int] = []
@@ -141,7 +166,8 @@ class Follower:
                 return None  # a full Newton step was too long
             if len(sizes) > 1 and sizes[-1] == sizes[-2] and (exact or len(sizes) > 2):
                 self._accuracy = max(0.3 * self._accuracy, 1e-6)  # the kernel's estimate was too kind
-        self._accuracy = min(1.1 * self._accuracy, 2.0)
+        spare = math.sqrt(0.3 * tol * abs(objective) / gap) if gap else math.inf
+        self._accuracy = min(self._accuracy * min(max(spare, 0.9), 1.3), self._loosest)
         self._before, self._here, self._lam, self._size = (self._here, self._lam), point, lam, abs(objective)
 
         relative, shape = gap / (1 + abs(objective) + abs(objective - gap)), self._problem.shape
@@ -169,7 +195,7 @@ class Follower:
             n_iter=n_iter,
             seconds=seconds,
             lam=lam,
-            method="CoordinateDescent along the path",
+            method=self._method,
             history=[Record(n_iter, seconds, objective, relative, kkt)],
             reduced_sizes=sizes,
         )

@@ -11,5 +11,6 @@ modules += {
     'radial',
     'row_norms',
     'simplex',
+    'sorted_norm',
   ],
 }

@@ -1,4 +1,4 @@
-# Part of coordinate.pyx: the quadratic on a working set, held as the design's columns or as their Gram matrix.
+# Part of coordinate.pyx: the quadratic on a working set, as the design's columns or their Gram matrix.
 
 cimport cython
 from libc.string cimport memcpy, memset
@@ -56,7 +56,7 @@ cdef Columns as_columns(matrix, list keep_alive) except *:
     cdef const Py_ssize_t[::1] pointers
     length, count = matrix.shape
     if not (0 < length < 2 ** 31 and 0 < count < 2 ** 31):
-        raise ValueError(f"matrix must have from 1 to 2**31 rows and columns, but its shape is {matrix.shape}")
+        raise ValueError(f"matrix must have from 1 to 2**31 rows and columns, not {matrix.shape}")
     columns.length, columns.indices = length, NULL
     if isinstance(matrix, np.ndarray):
         dense, pointers = np.ascontiguousarray(matrix.T, np.float64), np.arange(count + 1) * length
@@ -169,7 +169,7 @@ cdef class Model:
         elif self.source.indices != NULL:
             self.gram = lasting and count <= LARGEST_GRAM and count * count <= 8 * self.stored
         else:
-            self.gram = count <= min(LARGEST_GRAM if lasting else 300, 2 * m) and 1e-10 * m * count * count < 2
+            self.gram = count <= min(LARGEST_GRAM if lasting else 300, 2 * m) and 1e-10 * m * count ** 2 < 2
         cdef bint at_once = self.gram and not self.given and self.source.indices == NULL and (
             self.roots != NULL or 2 * self.known < count)
         if at_once or self.roots != NULL:
@@ -194,7 +194,8 @@ cdef class Model:
         """Make M's columns a scaled copy of the source's."""
         cdef Py_ssize_t i, j, size, at = 0
         cdef bint sparse = self.source.indices != NULL
-        cdef double* data = <double*> self.copies.reserve(self.stored * (sizeof(double) + sparse * sizeof(int)))
+        cdef size_t room = self.stored * (sizeof(double) + sparse * sizeof(int))
+        cdef double* data = <double*> self.copies.reserve(room)
         cdef int* indices = <int*> (data + self.stored)
         cdef const double* values
         cdef const double* roots = self.roots

@@ -26,6 +26,7 @@ include "anderson.pxi"
 include "columns.pxi"
 include "sweeps.pxi"
 include "newton.pxi"
+include "momentum.pxi"
 
 
 @cython.final
@@ -41,6 +42,7 @@ cdef class Descent:
 
     cdef Model model
     cdef Sweeper sweeper
+    cdef Momentum momentum                    # None until the working set is confined
     cdef Kernel kernel
     cdef list arrays
     cdef bint stale, lasting, in_order
@@ -145,13 +147,36 @@ cdef class Descent:
         self.model.remember(0)
         self.stale, self.lasting = True, lasting
 
+    def confine(self, const Py_ssize_t[:] rows not None, prox not None, const double[::1] weights):
+        """Make these increasing rows the working set, and give it a penalty of its own, for FISTA to take.
+
+        ``prox`` is a kernel, which takes ``weights``, or a function of a flat point and a step.
+        """
+        cdef Py_ssize_t i, size = rows.shape[0] * self.width
+        cdef Kernel kernel = prox if isinstance(prox, Kernel) else None
+        if not (self.sweeper.separable and size and (weights is None or weights.shape[0] == size)):
+            raise ValueError("rows must not be empty, weights must fit them, and there must be no labels")
+        if not (callable(prox) if kernel is None else kernel.accepts(size)):
+            raise ValueError(f"prox must be a function, or a kernel that takes {size} entries")
+        for i in range(rows.shape[0]):
+            if not (rows[i - 1] if i else -1) < rows[i] < self.n:
+                raise ValueError(f"rows must increase from 0 to less than {self.n}")
+        self.chosen[:] = 0
+        for i in range(rows.shape[0]):
+            self.chosen[rows[i]] = 1
+        if self.momentum is None:
+            self.momentum = Momentum()
+            self.momentum.memory = Scratch()
+        self.momentum.kernel, self.momentum.function, self.momentum.weights = kernel, prox, weights
+        self.stale = True
+
     def run(self, const double[:, ::1] origin not None, const double[:, ::1] slope not None,
             const double[:, ::1] guess, double lam, double goal, double reduction, Py_ssize_t most):
         """Lower the model at ``origin``, where the loss has the gradient ``slope``.
 
         It starts from ``guess`` if that is better. It stops after ``most`` sweeps, or when its estimate of
-        the duality gap is below ``goal`` or has fallen by the factor ``reduction``. Returns ``x``, the shift of
-        each column's intercept, the number of sweeps and the largest curvature of a block.
+        the duality gap is below ``goal`` or has fallen by the factor ``reduction``. Returns ``x``, the shift
+        of each column's intercept, the number of sweeps and the largest curvature of a block.
         """
         cdef Sweeper s = self.sweeper
         cdef Py_ssize_t i, t, d = self.width, count
@@ -171,9 +196,12 @@ cdef class Descent:
                     s.x[i * d + t] = origin[self.rows[i], t]
                     s.leap[i * d + t] = guess[self.rows[i], t] - s.x[i * d + t] if guess is not None else 0.0
             s.lam = lam
-            if guess is not None:
-                s.try_own_leap()
-            count = s.run(goal, reduction, most)
+            if self.momentum is not None:
+                count = self.momentum.run(s, goal, reduction, most)
+            else:
+                if guess is not None:
+                    s.try_own_leap()
+                count = s.run(goal, reduction, most)
             for t in range(d):
                 for i in range(self.model.count):
                     levels[t] += self.model.means[i] * (s.x[i * d + t] - origin[self.rows[i], t])
@@ -254,6 +282,7 @@ cdef class Descent:
         cdef double score, least = 0
         self.check(x, self.n)
         self.check(gradient, self.n)
+        self.momentum = None
         with nogil:
             self.arrange(&gradient[0, 0], -1.0, point)
             for b in range(1 if self.sweeper.separable else self.n_blocks):

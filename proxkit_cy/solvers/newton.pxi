@@ -129,7 +129,7 @@ cdef bint newton_direction(Sweeper s, double* direction, Py_ssize_t most, double
 
 
 cdef double set_leap(Sweeper s, const double* direction, double length) noexcept nogil:
-    """Leap this far, but stop at zero each entry or group that would pass it. Returns where the first does."""
+    """Leap this far, but stop each entry or group that would pass zero. Returns where the first does."""
     cdef Py_ssize_t b, i, n, first
     cdef double square, toward, limit = INFINITY
     cdef bint stops

@@ -185,23 +185,38 @@ cdef class Sweeper:
                                        self.starts[b + 1] * self.width - first, self.work)
         return total
 
+    cdef double rise(self, const double* state) noexcept nogil:
+        """How much the model rises over the leap, from this state; from NULL, the quadratic part alone."""
+        cdef Py_ssize_t row, t, k, length = self.model.length
+        cdef const double* change = self.state_leap
+        cdef double total = 0
+        if self.model.gram:
+            for t in range(self.width):
+                for row in range(self.model.count):
+                    k = t * length + row
+                    total += self.leap[row * self.width + t] * (0.5 * change[k] + (state[k] if state else 0))
+            return total
+        total = 0.5 * dot(change, change, self.state_size)
+        if state != NULL:
+            total += dot(state, change, self.state_size)
+        for t in range(self.width if self.model.centred else 0):
+            k = (t + 1) * length - 1
+            total -= change[k] * (change[k] + (2 * state[k] if state else 0))
+        return total
+
+    cdef void push_leap(self) noexcept nogil:
+        """Find ``state_leap`` from ``leap``."""
+        cdef Py_ssize_t row, t
+        memset(self.state_leap, 0, self.state_size * sizeof(double))
+        for row in range(self.model.count):
+            for t in range(self.width):
+                if self.leap[row * self.width + t] != 0:
+                    self.push(row, t, self.leap[row * self.width + t], self.state_leap)
+
     cdef bint try_leap(self) noexcept nogil:
         """Add ``leap`` to x and ``state_leap`` to the state, if that lowers the objective."""
-        cdef Py_ssize_t row, t, k, length = self.model.length
-        cdef double before, rise = 0
-        if self.model.gram:
-            for row in range(self.model.count):
-                for t in range(self.width):
-                    k = t * length + row
-                    rise += self.leap[row * self.width + t] * (self.state[k] + 0.5 * self.state_leap[k])
-        else:
-            rise = (dot(self.state, self.state_leap, self.state_size)
-                    + 0.5 * dot(self.state_leap, self.state_leap, self.state_size))
-            for t in range(self.width if self.model.centred else 0):
-                k = (t + 1) * length - 1
-                rise -= self.state_leap[k] * (2 * self.state[k] + self.state_leap[k])
+        cdef double rise = self.rise(self.state), before = self.penalty(self.x)
         axpy(1.0, self.x, self.leap, self.size)
-        before = self.penalty(self.x)
         if not rise + self.lam * (self.penalty(self.leap) - before) <= 1e-15 * self.lam * fabs(before):
             return False
         memcpy(self.x, self.leap, self.size * sizeof(double))
@@ -209,13 +224,7 @@ cdef class Sweeper:
         return True
 
     cdef bint try_own_leap(self) noexcept nogil:
-        """``try_leap`` where only ``leap`` is known."""
-        cdef Py_ssize_t row, t
-        memset(self.state_leap, 0, self.state_size * sizeof(double))
-        for row in range(self.model.count):
-            for t in range(self.width):
-                if self.leap[row * self.width + t] != 0:
-                    self.push(row, t, self.leap[row * self.width + t], self.state_leap)
+        self.push_leap()
         return self.try_leap()
 
     cdef void extrapolate(self) noexcept nogil:
