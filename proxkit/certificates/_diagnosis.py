@@ -53,7 +53,7 @@ def _is_feasible(problem: Problem, x: Array) -> bool | None:
         separates = distance > 1e-8 * size and inner(point.dual, point.y) < -0.5 * distance**2
         if separates and imbalance(point.residual, sizes) <= BALANCED:
             return False
-        last, (point, _) = point, lagrangian.newton_step(system, point, 1e-4, max(1e-4 * 0.3**count, 1e-13))
+        last, point = point, lagrangian.newton_step(system, point, 1e-4, max(1e-4 * 0.3**count, 1e-13)).point
         if point is last or system.products > _PRODUCTS:
             break
     return None
@@ -73,7 +73,7 @@ def _falls_forever(problem: Problem, x: Array) -> bool:
         for _ in range(_STEPS):
             if scales.force_size(lagrangian.gradient(point)) <= 1e-3 * scales.force_size(point.residual):
                 break
-            last, (point, _) = point, lagrangian.newton_step(system, point, 1e-4)
+            last, point = point, lagrangian.newton_step(system, point, 1e-4).point
             if point is last or system.products > _PRODUCTS:
                 return False
         else:

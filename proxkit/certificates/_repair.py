@@ -207,7 +207,7 @@ def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: flo
         floor = (
             (min(level, 1.0) if scales.curved else level) * min(max(left, 1e-13), 1e-3) * 0.1 ** min(idle, 4)
         )
-        last, (point, _) = point, lagrangian.newton_step(system, point, 1e-4, floor)
+        last, point = point, lagrangian.newton_step(system, point, 1e-4, floor).point
         if point is last:
             break
     inexact = max(part.operator.accuracy for part in scales.metric.parts)

@@ -31,6 +31,14 @@ class Point(NamedTuple):
     residual: Array
 
 
+class Step(NamedTuple):
+    """Where a Newton step led, twice the fall that it promised or infinity if it was cut, and its length."""
+
+    point: Point
+    promised: float
+    length: float
+
+
 class Lagrangian:
     """``f(x) + min_y (lam g(y) + <dual, Bx - y> + |Bx - y|^2_sigma / 2) + |x - start|^2_damping / 2``.
 
@@ -65,23 +73,18 @@ class Lagrangian:
         """The gradient of this function."""
         return point.residual + self._damping * (point.x - self._start)
 
-    def progress(self, point: Point) -> float:
-        """The squared length of the step from the first ``x`` and dual, in the objective's units."""
+    def progress(self, point: Point) -> tuple[float, float]:
+        """The squared lengths of the steps from the first ``x`` and dual, in the objective's units."""
         moved, changed = point.x - self._start, point.dual - self._dual
-        return inner(changed, changed / self.sigma) + inner(moved, self._damping * moved)
+        return inner(moved, self._damping * moved), inner(changed, changed / self.sigma)
 
     def plain_value(self, point: Point) -> float:
         """``f(x) + lam g(y) + <dual, Bx - y>``, which is the dual objective where the residual is zero."""
         coupling = inner(point.dual, (point.dual - self._dual) / self.sigma)
         return float(self._outer(point.image)) + self._problem.penalty_value(point.y) + coupling
 
-    def newton_step(
-        self, system: NewtonSystem, point: Point, share: float, floor: float = 0.0
-    ) -> tuple[Point, float]:
-        """The next point, or ``point`` if there is no better one, and twice the fall that the step promised.
-
-        That fall is infinite if the step was cut. ``floor`` damps the step without changing the function.
-        """
+    def newton_step(self, system: NewtonSystem, point: Point, share: float, floor: float = 0.0) -> Step:
+        """A step, which stays at ``point`` if there is no better one. ``floor`` damps this step alone."""
         gradient = self.gradient(point)
         resistance = self._units.metric.resistance(point.shifted, point.y, self._problem.lam / self._level)
         damping = self._damping.ravel() + floor * self._units.columns
@@ -89,9 +92,9 @@ class Lagrangian:
             point.x, point.image, resistance, self.sigma.ravel(), damping, -gradient, share
         )
         if not -math.inf < (first := inner(gradient, direction)) < 0:
-            return point, 0.0
+            return Step(point, 0.0, 0.0)
         new, length = self._search(point, direction, first)
-        return new, -first if length == 1 else math.inf
+        return Step(new, -first if length == 1 else math.inf, length)
 
     def _search(self, point: Point, direction: Array, first: float) -> tuple[Point, float]:
         """A step to where the slope has nearly vanished. Slopes keep their accuracy where values cancel."""

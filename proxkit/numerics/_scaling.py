@@ -8,17 +8,15 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from proxkit.core._numeric import by_row, norm
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._reference import is_finite_everywhere
-from proxkit.core._types import Array, Matrix
-from proxkit.numerics._anatomy import anatomy, block_means, row_blocks, term_rows
+from proxkit.core._types import Array
+from proxkit.numerics._anatomy import anatomy, block_means, row_blocks
+from proxkit.numerics._balancing import balance
 from proxkit.numerics._curvature import column_squares, mean_bend, own_diagonal, random_signs, row_bends
 from proxkit.numerics._metric import Metric
-
-_LOG_PASSES, _NORM_PASSES = 20, 4
 
 
 class Units(NamedTuple):
@@ -89,11 +87,16 @@ def _measure(problem: Problem, x: Array, centred: bool) -> Units:
     columns = np.nan_to_num(smooth_curvature(problem, x, centred), posinf=0.0)
     labels, curved = row_blocks(anatomy(problem)), bool(columns.any())
     maps = [operator for _, operator in problem.terms]
-    if problem.operator is not None and not columns.all():
-        columns = _balanced_columns(problem, columns, labels)
-    columns = np.where(columns > 0, columns, block_means(columns, np.zeros(len(columns), np.intp)))
-    rows = np.concatenate([columns if B is None else 1 / column_squares(B.T, 1 / columns) for B in maps])
-    rows = block_means(rows, labels)
+    if (
+        problem.operator is not None
+        and not columns.all()
+        and (balanced := balance(problem, columns, labels, centred))
+    ):
+        columns, rows = balanced
+    else:
+        columns = np.where(columns > 0, columns, block_means(columns, np.zeros(len(columns), np.intp)))
+        rows = np.concatenate([columns if B is None else 1 / column_squares(B.T, 1 / columns) for B in maps])
+        rows = block_means(rows, labels)
     found = Units(columns, Metric(anatomy(problem), problem.dual_shape, rows), curved)
     if curved:
         return found
@@ -104,67 +107,6 @@ def _measure(problem: Problem, x: Array, centred: bool) -> Units:
         False,
         size * math.sqrt(factor),
     )
-
-
-class _Entries:
-    """The squares of one map's entries, their logarithms' sums, and where they are nonzero."""
-
-    def __init__(self, matrix: Matrix) -> None:
-        self.squares, self._pattern = matrix * matrix, None
-        if sparse.issparse(matrix):
-            logs = sparse.csr_array(self.squares, copy=True)
-            logs.eliminate_zeros()
-            self._pattern, logs.data = logs.sign(), np.log(logs.data)
-        elif self.squares.all():
-            logs = np.log(self.squares)
-        else:
-            self._pattern = (self.squares > 0).astype(float)
-            logs = np.log(self.squares + (1 - self._pattern))
-        self.row_logs, self.column_logs = logs.sum(axis=1), logs.sum(axis=0)
-
-    def over_rows(self, values: Array) -> Array:
-        """For each row, the sum of the values of the columns that it has."""
-        return (
-            np.full(self.squares.shape[0], values.sum()) if self._pattern is None else self._pattern @ values
-        )
-
-    def over_columns(self, values: Array) -> Array:
-        """For each column, the sum of the values of the rows that it has."""
-        return (
-            np.full(self.squares.shape[1], values.sum()) if self._pattern is None else values @ self._pattern
-        )
-
-
-def _balanced_columns(problem: Problem, columns: Array, labels: Array) -> Array:
-    """Fill in the curvatures that are zero, so that the rows and columns of the scaled ``B`` are alike.
-
-    Geometric means give a start that does not depend on the units, and norms then discount tiny entries.
-    """
-    known, n, parts = columns > 0, len(columns), []
-    for _, operator, rows in term_rows(problem):
-        if (matrix := sparse.eye_array(n, format="csr") if operator is None else operator.matrix()) is None:
-            return columns
-        parts.append((_Entries(matrix), rows))
-    row_logs, column_logs = (
-        np.concatenate([B.row_logs for B, _ in parts]),
-        sum(B.column_logs for B, _ in parts),
-    )
-    in_block = np.bincount(labels, np.concatenate([B.over_rows(np.ones(n)) for B, _ in parts])).clip(1)
-    in_column = np.maximum(sum(B.over_columns(np.ones(rows.stop - rows.start)) for B, rows in parts), 1)
-    logs = np.log(np.where(known, columns, 1.0))
-    for _ in range(_LOG_PASSES):
-        sums = np.concatenate([B.over_rows(logs) for B, _ in parts]) - row_logs
-        stiffness = (np.bincount(labels, sums) / in_block)[labels]
-        pulled = sum(B.over_columns(stiffness[rows]) for B, rows in parts)
-        last, logs = logs, np.where(known, logs, (column_logs + pulled) / in_column)
-        if np.ptp(logs - last) < 0.01:
-            break
-    columns = np.exp(logs)
-    for _ in range(_NORM_PASSES):
-        stiffness = block_means(1 / np.concatenate([B.squares @ (1 / columns) for B, _ in parts]), labels)
-        pulled = sum(stiffness[rows] @ B.squares for B, rows in parts)
-        columns = np.where(known | ~np.greater(pulled, 0), columns, pulled * min(n / len(labels), 1))
-    return columns
 
 
 def _penalty_curvature(problem: Problem, x: Array, found: Units) -> tuple[float, float]:

@@ -110,7 +110,7 @@ class Intervals(Barrier):
         return sum(float((room + length * a) @ (slack + length * b)) for room, slack, (a, b) in moved)
 
     def linearize(self, t: Array, softness: float) -> Matrix:
-        give = self.piece.softness + softness * np.where(self._is_equation, 1.0, 1e-4) / self.stiffness
+        give = self.piece.softness + softness * np.where(self._is_equation, 1.0, 1e-6) / self.stiffness
         for (rows, _), room, slack in zip(self._sides, self._rooms, self._slacks, strict=True):
             give[rows] += slack / room
         self._weights, self._pull = self._moving / give, t - self.piece.softness * self.z

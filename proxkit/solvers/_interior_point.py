@@ -20,7 +20,7 @@ from proxkit.solvers._cone_program import ConeProgram, cone_program
 
 _MOST_STEPS = 150
 # The proximal terms on the variable and on the duals of equations, in natural units.
-_DAMPING, _SOFTNESS = 1e-11, 1e-9
+_DAMPING, _SOFTNESS = 1e-11, 1e-7
 # The most entries of a Hessian that is found by probing.
 _LARGEST_HIDDEN = 600
 

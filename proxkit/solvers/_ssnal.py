@@ -10,7 +10,7 @@ from proxkit.core._problem import family
 from proxkit.core._validation import as_number
 from proxkit.numerics._lagrangian import Lagrangian, natural_level
 from proxkit.numerics._newton_system import NewtonSystem, is_factorizable
-from proxkit.numerics._scaling import units
+from proxkit.numerics._scaling import Units, units
 
 _NEWTON_STEPS = 25
 # Beyond this multiple of its natural size, sigma turns rounding error in Bx into error in the dual.
@@ -49,36 +49,66 @@ class SSNAL(Solver):
         if owner is not family(problem):
             system = NewtonSystem(problem, scales)
         x, dual = start.x, np.zeros(problem.dual_shape) if start.dual is None else start.dual
-        natural = natural_level(scales, x, problem.apply(x), dual) or 1.0
-        natural = max(natural, 1e-4) if scales.curved else natural
-        # A warm start can take up most of the last run's sigma.
-        boldness = max(start.memory.get("ssnal_ratio", 0.0) / _BACK, _FIRST)
+        schedule = _Schedule(
+            scales, natural_level(scales, x, problem.apply(x), dual), start.memory.get("ssnal_ratio", 0.0)
+        )
         if self.sigma is not None:
-            natural = self.sigma / boldness / float(scales.metric.stiffness.mean())
+            schedule.natural = self.sigma / schedule.boldness / float(scales.metric.stiffness.mean())
         share = 1e-2 if is_factorizable(problem) else 0.05
         while True:
-            damping = _DAMPING * (min(natural, 1.0) if scales.curved else natural) / boldness
-            lagrangian = Lagrangian(problem, scales, x, dual, natural * boldness, damping)
-            point = lagrangian.first
+            damping = schedule.damping
+            lagrangian = Lagrangian(problem, scales, x, dual, schedule.natural * schedule.boldness, damping)
+            point, floor = lagrangian.first, 0.0
             firmness = max(damping, problem.smooth.strong_convexity / scales.columns.max())
-            memory = {"newton_system": (family(problem), system), "ssnal_ratio": boldness}
+            memory = {"newton_system": (family(problem), system), "ssnal_ratio": schedule.boldness}
             for steps in range(1, _NEWTON_STEPS + 1):  # noqa: B007
-                last = point
                 with np.errstate(over="ignore", invalid="ignore"):
-                    point, promised = lagrangian.newton_step(system, point, share)
+                    point, promised, length = lagrangian.newton_step(system, point, share, floor)
                 yield State(
                     point.y if problem.operator is None else point.x, point.dual, point.y, memory=memory
                 )
                 # The subproblem need only be solved well against the outer step.
-                move, left = lagrangian.progress(point), scales.force_size(lagrangian.gradient(point))
-                if point is last or promised <= 1e-2 * move or not left * left > 0.25 * firmness * move:
+                move, left = sum(lagrangian.progress(point)), scales.force_size(lagrangian.gradient(point))
+                if (
+                    not length
+                    or (promised <= 1e-2 * move and floor <= damping)
+                    or not left * left > 0.25 * firmness * move
+                ):
                     break
+                # Where the function is flat between kinks, an undamped step crosses one kink at a time.
+                floor = (
+                    (floor + damping) * min(0.3 / length, 10.0)
+                    if length < 0.1
+                    else floor / (8 if length == 1 else 1)
+                )
             x, dual = point.x, point.dual
-            growth = 1 / 3 if steps == _NEWTON_STEPS else 5.0 if steps <= 4 else 2.0 if steps <= 10 else 1.0
-            boldness = min(max(boldness * growth, 1.0), _RANGE)
-            # A dual that fades as the constraints go slack is no reason to weaken them, but hard steps are.
-            shown = natural_level(scales, x, point.y, dual) or natural
-            if shown > 10 * natural or (
-                shown < natural / 10 and (steps > 10 or (boldness == _RANGE and not scales.curved))
-            ):
-                natural *= min(max(math.sqrt(shown / natural), 0.03), 30.0)
+            shown = natural_level(scales, x, point.y, dual)
+            schedule.update(steps if length else _NEWTON_STEPS, *lagrangian.progress(point), shown)
+
+
+class _Schedule:
+    """``sigma`` is ``boldness`` times its natural size. ``damping`` weighs the proximal term on ``x``."""
+
+    def __init__(self, scales: Units, natural: float | None, last: float) -> None:
+        self._curved = scales.curved
+        self.natural = max(natural or 1.0, 1e-4 if self._curved else 0.0)
+        # A warm start can take up most of the last run's sigma.
+        self.boldness = self._looseness = max(last / _BACK, _FIRST)
+
+    @property
+    def damping(self) -> float:
+        return _DAMPING * (min(self.natural, 1.0) if self._curved else self.natural) / self._looseness
+
+    def update(self, steps: int, primal: float, dual: float, shown: float | None) -> None:
+        """After a subproblem of ``steps``, ease whichever of the two terms held the outer step back."""
+        growth = 1 / 3 if steps == _NEWTON_STEPS else 5.0 if steps <= 4 else 2.0 if steps <= 10 else 1.0
+        if growth < 1 or dual > 0.03 * primal:
+            self.boldness = min(max(self.boldness * growth, 1.0), _RANGE)
+        if primal > 0.03 * dual:
+            self._looseness = min(self._looseness * max(3 * growth, 1.0), 1e3 * _RANGE)
+        if shown is None:
+            return
+        # A dual that fades as the constraints go slack is no reason to weaken them, but hard steps are.
+        may_fall = steps > 10 or (self.natural * self.boldness > max(_RANGE * shown / 10, 1e2 * self._curved))
+        if shown > 10 * self.natural or (shown < self.natural / 10 and may_fall):
+            self.natural *= min(max(math.sqrt(shown / self.natural), 0.03), 30.0)
