@@ -7,7 +7,7 @@ import numpy as np
 from proxkit import solvers
 from proxkit.core import Problem, Solver
 from proxkit.core._problem import per_problem
-from proxkit.numerics._bases import bases, is_on_grid
+from proxkit.numerics._bases import bases, has_grid_differences
 
 # Up to this condition number, gradient steps converge about as fast as ADMM does.
 _WELL_CONDITIONED = 10
@@ -25,12 +25,9 @@ def for_arrays(problem: Problem) -> Iterator[tuple[Solver, str]]:
             )
         return
     yield solvers.GridPrimalDual(), "total variation denoising has compiled steps"
-    forms = [operator.grid_form() for _, operator in problem.terms if operator is not None]
-    if not any(forms):
-        return
-    if is_on_grid(problem) and any(form and form.differences for form in forms):
+    if has_grid_differences(problem):
         yield solvers.ADMM(), "on a grid a factorization fills in, and an FFT or a DCT takes its place"
-    elif problem.operator.matrix() is None:
+    elif len(bases(problem)) > 1 and problem.operator.matrix() is None:
         yield solvers.ADMM(), "the map is matrix-free, and an FFT or a DCT guides the linear solves"
 
 

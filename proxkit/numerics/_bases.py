@@ -115,3 +115,9 @@ def is_on_grid(problem: Problem) -> bool:
     """Whether ``x`` lies on a grid of several dimensions, where a factorization fills in."""
     last = bases(problem)[-1]
     return isinstance(last, Waves) and len(last.grid.shape) > 1
+
+
+def has_grid_differences(problem: Problem) -> bool:
+    """Whether a penalty acts on the gradient over such a grid."""
+    forms = (operator.grid_form() for _, operator in problem.terms if operator is not None)
+    return any(form and form.differences for form in forms) and is_on_grid(problem)

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from proxkit.core._prox import ProxOperator
+from proxkit.core._structure import KernelForm
 from proxkit.core._types import Array, Shape
 from proxkit.core._validation import as_number, as_weights
 from proxkit.prox._chain import Isotonic
@@ -20,6 +21,7 @@ from proxkit.prox._shared import (
     largest_ratio,
     like_input,
 )
+from proxkit_cy.operators.sorted_norm import SortedL1
 
 _ISOTONIC, _L1 = Isotonic(), L1()
 
@@ -62,19 +64,25 @@ class SLOPE(Sublinear):
         if self.weights.ndim != 1 or (np.diff(self.weights) > 0).any():
             raise ValueError("weights must be a nonincreasing vector")
 
-    def _magnitudes(self, x: Array) -> Array:
-        table = np.abs(columns(as_float64(x)))
+    def _rows(self, x: Array) -> Array:
+        table = columns(as_float64(x))
         if len(table) != len(self.weights):
             raise ValueError(f"weights has {len(self.weights)} entries, but x has {len(table)} rows")
-        return table
+        return np.ascontiguousarray(table.T)
+
+    def _magnitudes(self, x: Array) -> Array:
+        return np.abs(self._rows(x).T)
 
     def __call__(self, x: Array) -> float:
-        return float((self.weights[::-1] @ np.sort(self._magnitudes(x), axis=0)).sum())
+        return SortedL1(self.weights).value_rows(self._rows(x))
 
     def prox(self, x: Array, step: float) -> Array:
         x = as_input(x)
-        pooled = _pool(self._magnitudes(x), as_number(step, "step") * self.weights[::-1, None])
-        return like_input(np.sign(x) * np.maximum(pooled, 0.0).reshape(x.shape), x)
+        rows = SortedL1(self.weights).prox_rows(self._rows(x), as_number(step, "step"))
+        return like_input(rows.T.reshape(x.shape), x)
+
+    def kernel_form(self, shape: Shape) -> KernelForm | None:
+        return KernelForm(SortedL1(self.weights)) if shape == self.weights.shape else None
 
     def dual_scale(self, z: Array) -> float:
         largest = np.sort(self._magnitudes(z), axis=0)[::-1]
