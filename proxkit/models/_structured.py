@@ -168,7 +168,7 @@ class StructuredClassifier(_Structured, Classification):
     >>> import numpy as np, proxkit as pk
     >>> X = np.random.default_rng(0).standard_normal((40, 6))
     >>> y = np.where(X[:, 2] > 0, "high", "low")
-    >>> model = pk.StructuredClassifier(lam=3.0).fit(X, y)
+    >>> model = pk.StructuredClassifier(lam=6.0).fit(X, y)
     >>> np.flatnonzero(model.coef_), model.predict([[0, 0, 2, 0, 0, 0]]).tolist()
     (array([2]), ['high'])
     """

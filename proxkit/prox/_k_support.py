@@ -123,6 +123,9 @@ class KSupport(Sublinear):
         if (found := self._split(point, step)) is None:
             return np.zeros_like
         order, _, split = found
+        if split.share > 1 - 1e-8:
+            # At the threshold, room would cancel. The Jacobian of a slightly shorter step is as good.
+            return self.jacobian(x, step * (1 - 1e-7))
         slopes, signs, rest = np.zeros((3, len(point)))
         middle = order[split.top : split.end]
         slopes[order[: split.top] if len(order) >= self.k else slice(None)] = 1 - split.share

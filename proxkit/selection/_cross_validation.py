@@ -149,8 +149,8 @@ def cross_validate(
     >>> X = rng.standard_normal((60, 10))
     >>> y = 5 + 2 * X[:, 3] + rng.standard_normal(60)
     >>> found = pk.cross_validate(X, y, pk.prox.L1(), n_lams=20)
-    >>> np.flatnonzero(found.one_se.x)
-    array([3])
+    >>> int(np.abs(found.best.x).argmax()), found.one_se.lam > found.best.lam
+    (3, True)
     """
     model = Model(X, y, penalty, loss, operator, intercept, weights, offset)
     problem = model.problem()

@@ -2,11 +2,8 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
 from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._structure import KernelForm
-from proxkit.solvers._descent import sound_start
 from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
 from proxkit_cy.solvers import small_solvers
 from proxkit_cy.solvers.quadratic import SmallSolver
@@ -45,10 +42,7 @@ class ActiveSet(Solver):
         assert weights is not None and ridge is not None
         # A call returns soon enough to answer Ctrl-C and to honour max_iter closely.
         solver, most = small_solvers.ActiveSet(), 50 if size < 1000 else 5
-        known = start._evaluation
-        with np.errstate(all="ignore"):
-            value = known.value if known is not None and known.x is start.x else problem.smooth(start.x)
-        x, finished = sound_start(problem, start.x, value), 0
+        x, finished = start.x, 0
         while finished <= _REFINEMENTS:
             columns, gradients = x.reshape(size, -1).T.copy(), problem.smooth.gradient(x).reshape(size, -1).T
             n_iter = 1

@@ -7,8 +7,10 @@ import numpy as np
 
 from proxkit.core import Array, Problem, SmoothTerm, Solver, State
 from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
-from proxkit.core._numeric import as_rows
-from proxkit.solvers._descent import LARGEST_GRAM, LEAST_DAMPING, row_loss, set_up, sound_start
+from proxkit.core._numeric import as_rows, dense
+from proxkit.core._structure import BlockForm
+from proxkit.solvers._coupled_loss import has_whole_hessian, whole_hessian
+from proxkit.solvers._descent import LARGEST_GRAM, LEAST_DAMPING, row_loss, set_up
 from proxkit.solvers._steps import curvature
 from proxkit_cy.solvers import coordinate
 
@@ -17,7 +19,7 @@ class CoordinateDescent(Solver):
     """Compiled block coordinate descent with Anderson and Newton steps. For ``B`` = identity.
 
     It takes any compiled separable penalty, and the Euclidean group norms. The smooth term is a loss of
-    single predictions with a dense or sparse design, or any quadratic with a small Hessian. A loss that is
+    single predictions with a dense or sparse design, or any small term with a Hessian. A loss that is
     not quadratic is replaced by its damped quadratic model, which makes this a proximal Newton method.
     Where sweeps gain slowly, as on correlated columns or mixed units, it takes Newton steps on the nonzeros.
     An iteration is one sweep over the blocks.
@@ -33,19 +35,22 @@ class CoordinateDescent(Solver):
             return "lam > 0 and a compiled penalty that is separable or a sum over groups"
         if form.labels is not None and np.bincount(form.labels).max() > coordinate.LARGEST_BLOCK:
             return f"groups of at most {coordinate.LARGEST_BLOCK} rows"
-        if not problem.smooth.convex or not (row_loss(problem) is not None or _has_small_hessian(problem)):
-            return "a convex loss of single predictions with an explicit design, or a small quadratic"
+        fits = row_loss(problem) is not None or _has_small_hessian(problem)
+        if not problem.smooth.convex or not (fits or (problem.convex and _suits_newton(problem, form))):
+            return (
+                "a convex loss of single predictions with an explicit design, or a small term with a Hessian"
+            )
         return None
 
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         smooth, loss, outer = problem.smooth, row_loss(problem), problem.smooth.split()[0]
         form = problem.penalty.block_form(problem.shape)
         assert form is not None
+        if loss is None and not _has_small_hessian(problem):
+            yield from _newton_states(problem, form, start, tol)
+            return
         setup = set_up(problem, loss, form, whole=True)
-        with np.errstate(all="ignore"):
-            here = evaluate_start(problem, start.x, start._evaluation)
-        if (x := sound_start(problem, start.x, here.value)) is not start.x:
-            here = evaluate(smooth, x)
+        x, here = start.x, evaluate_start(problem, start.x, start._evaluation)
         budget, damping, accuracy, idle = start.max_iter, LEAST_DAMPING, 0.5 * tol, 0
         while idle < 3:
             if not smooth.quadratic:
@@ -72,6 +77,44 @@ class CoordinateDescent(Solver):
             )
             # The kernel only estimates the gap. If the driver asks for more, the estimate was too kind.
             accuracy *= 0.2 if sweeps < most and smooth.quadratic else 0.7
+
+
+def _suits_newton(problem: Problem, form: BlockForm) -> bool:
+    width = math.prod(problem.shape[1:])
+    rows = 1 if form.labels is None else np.bincount(form.labels).max()
+    return rows * width <= coordinate.LARGEST_BLOCK and has_whole_hessian(problem)
+
+
+def _newton_states(problem: Problem, form: BlockForm, start: State, tol: float) -> Iterator[State]:
+    """Proximal Newton steps on the flattened variable, for a loss whose Hessian is not diagonal."""
+    smooth, (outer, design) = problem.smooth, problem.smooth.split()
+    assert design is not None
+    matrix, width = dense(design.matrix()), math.prod(problem.shape[1:])
+    weights = None if form.weights is None else form.weights.reshape(-1, 1)
+    labels = None if form.labels is None else np.repeat(form.labels, width)
+    lengths = np.repeat(np.einsum("ij,ij->j", matrix, matrix), width)
+    x, here = start.x, evaluate_start(problem, start.x, start._evaluation)
+    budget, damping, accuracy, idle, hessian = start.max_iter, LEAST_DAMPING, 0.5 * tol, 0, None
+    while idle < 3:
+        if hessian is None:
+            hessian = whole_hessian(outer, matrix, here.image)
+            bend = (hessian.diagonal() / np.where(lengths > 0, lengths, 1.0)).max() or outer.lipschitz or 1.0
+        model = hessian + np.diag(damping * bend * lengths)
+        descent = coordinate.Descent(model.T, form.kernel, weights, labels, 1, True, False, True)
+        goal = accuracy * (abs(here.value) + abs(problem.penalty_value(x)))
+        flat, _, sweeps, largest = descent.run(
+            *(as_rows(x.reshape(-1)), as_rows(here.gradient.reshape(-1)), None, problem.lam * form.factor),
+            *(goal if math.isfinite(goal) else 0.0, 1e-3, min(budget, 200)),
+        )
+        budget, accuracy, move = budget - sweeps, 0.5 * accuracy, flat.ravel() - x.ravel()
+        idle += not move.any()
+        with np.errstate(invalid="ignore"):  # a trial that overflows is rejected below
+            there = evaluate(smooth, flat.reshape(x.shape))
+        if curvature(outer, here.image, here.slope, there.image) <= 1.5 * move @ model @ move:
+            x, here, damping, hessian = there.x, there, max(damping / 5, LEAST_DAMPING), None
+        else:
+            damping = max(5 * damping, 1e-2)
+        yield State(x, step=1 / largest, n_iter=sweeps, memory=start.memory, _evaluation=here)
 
 
 def _damped_bends(outer: SmoothTerm, image: Array, damping: float) -> Array:

@@ -10,7 +10,7 @@ from proxkit.core import Problem, SmoothTerm
 from proxkit.core._linear import MatrixMap
 from proxkit.core._numeric import dense
 from proxkit.core._structure import BlockForm
-from proxkit.core._types import Array, Matrix
+from proxkit.core._types import Matrix
 from proxkit_cy.solvers.coordinate import Descent
 
 #: The most variables whose dense Hessian is formed.
@@ -50,7 +50,7 @@ def set_up(problem: Problem, loss: SmoothTerm | None, form: BlockForm, *, whole:
     """The kernel for a problem whose penalty has this form. If ``whole``, every variable will be swept."""
     outer, design = problem.smooth.split()
     n, width = problem.shape[0], math.prod(problem.shape[1:])
-    intercept, scale, bends = loss is not None and loss is not outer, 1.0, None
+    intercept, scale, bends = loss is not None and outer.intercept_form() is not None, 1.0, None
     if loss is None:
         matrix, gram = dense(problem.smooth.hessian(np.zeros(problem.shape))), True
     else:
@@ -78,17 +78,3 @@ def _suits_gram(matrix: Matrix) -> bool:
     """With the Gram matrix, a coordinate costs as much as a row of the design, not two columns."""
     m, n = matrix.shape
     return not sparse.issparse(matrix) and n <= min(LARGEST_GRAM, 2 * m) and m * n * n <= _GRAM_WORK
-
-
-def sound_start(problem: Problem, x: Array, value: float) -> Array:
-    """``x``, where ``f`` has this value, or the prox of zero if that is far better on a convex problem.
-
-    Where columns are dependent, a start that is huge along their null space loses little in each sweep, and
-    its rounding errors outweigh the data.
-    """
-    if not (problem.convex and x.any()):
-        return x
-    with np.errstate(all="ignore"):
-        origin = problem.prox(np.zeros(x.shape), 0.0)
-        there, here = problem.objective(origin), value + problem.penalty_value(x)
-    return origin if math.isfinite(there) and not here <= there + abs(there) else x

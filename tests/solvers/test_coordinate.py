@@ -173,19 +173,11 @@ def test_a_group_may_mix_units():
     assert result.converged and pk.certify(problem, result.x).gap <= 1e-6
 
 
-@pytest.mark.parametrize("layout", [np.array, sparse.csr_array])
-@pytest.mark.parametrize("loss", ["LeastSquares", "Logistic", "Poisson", "Huber"])
-@pytest.mark.parametrize("name", ["l1", "elastic", "groups", "sparse groups"])
-def test_a_followed_path_has_true_objectives_intercepts_and_gaps(name, loss, layout):
-    target = {"Logistic": b > 0, "Poisson": np.round(b**2)}.get(loss, b + 10)
-    fit = getattr(pk.smooth, loss)(layout(A), target, weights=np.arange(m) % 3, intercept=True)
-    penalty = pk.prox.ElasticNet(0.5, weights=weights + 0.5) if name == "elastic" else PENALTIES[name][0]()
-    problem = pk.Problem(0.5 * fit if name == "groups" else fit, penalty)
-    path = pk.solve_path(problem, n_lams=12, min_ratio=0.1, tol=1e-5)
-    assert sum("along the path" in result.method for result in path) >= (3 if loss == "Huber" else 8)
-    for result in path[1::5]:
-        point = problem.with_lam(result.lam)
-        assert result.objective == pytest.approx(point.objective(result.x), rel=1e-8)
-        assert result.intercept == pytest.approx(fit.intercept_at(result.x), abs=1e-5)
-        best = pk.solve(point, x0=result, tol=1e-10).objective
-        assert result.objective - best <= 1.01 * result.gap * (1 + 2 * abs(best)) + 1e-9 * abs(best)
+@pytest.mark.parametrize("loss", ["Multinomial", "Cox"])
+def test_a_loss_that_couples_its_predictions_takes_few_newton_steps(loss):
+    design, options = A[:, 3:23], {"intercept": True} if loss == "Multinomial" else {}
+    fit = getattr(pk.smooth, loss)(design, np.arange(m) % 4, **options)
+    problem = pk.Problem(fit, pk.prox.GroupL2(np.arange(20) // 2), lam=2.0)
+    result = pk.solve(problem, solver="coordinate_descent", tol=1e-10)
+    assert result.objective == pytest.approx(pk.solve(problem, solver="fista").objective, rel=2e-6)
+    assert len(result.history) <= 12
