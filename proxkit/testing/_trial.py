@@ -177,6 +177,7 @@ class Trial:
         return self.subject.try_prox(u, 1e-6 * min(self.step, 1.0))
 
     def _around(self, u: Array, reach: float, inward: tuple[Array, ...]) -> Iterator[Array]:
+        yield np.where(np.abs(u) * math.sqrt(u.size) <= reach, 0.0, u)
         for distance in np.geomspace(min(EPS * (norm(u) or reach), reach), reach, 6):
             for direction in inward:
                 yield u + distance * unit(direction)
