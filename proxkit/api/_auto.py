@@ -107,7 +107,8 @@ class Rule:
 
     def __init__(self, solver: Solver | str) -> None:
         self._named = named_solver(solver)
-        self._instead: dict[type, Solver] = {}
+        # A sieve's reduced problems come with a warm start, which an interior-point method would waste.
+        self._instead: dict[type, Solver] = {solvers.InteriorPoint: solvers.SSNAL()}
 
     def remember(self, stalled: Solver, successor: Solver) -> None:
         """A sieve's reduced problems are alike, so the later ones need not stall in the same way."""
@@ -115,7 +116,7 @@ class Rule:
 
     def __call__(self, problem: Problem, *, reduced: bool = False) -> Solver:
         chosen = self._named or automatic_solver(problem)
-        other = self._instead.get(type(chosen)) if reduced else None
+        other = self._instead.get(type(chosen)) if reduced and self._named is None else None
         if other is not None and newton_cost(problem) < _AFFORDABLE and other.missing(problem) is None:
             return other
         if (lack := chosen.missing(problem)) is not None:

@@ -70,7 +70,9 @@ def _certify_plain(problem: Problem, at_x: Evaluation, step: float | None) -> Ce
 
     steepness, size, far = norm(gradient), norm(x), reference(problem, x)
     if not math.isfinite(far.gradient + steepness + size + norm(slope)):
-        return Certificate(math.nan, None, math.inf, math.inf, dual, gradient)
+        # At a moderate point where f overflows, the run has not yet diverged.
+        objective = math.inf if value > -math.inf and size < 1e100 else math.nan
+        return Certificate(objective, None, math.inf, math.inf, dual, gradient)
     step = _test_step(problem, size, max(far.gradient, steepness), step)
     move = x - problem.prox(x + step * dual, step)
     kkt = relative_residual(problem, x, value + abs(penalty), norm(move) / step, steepness, far.gradient)

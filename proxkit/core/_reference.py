@@ -49,7 +49,7 @@ def first_point(problem: Problem) -> Array:
 
 
 def is_useless_start(problem: Problem, x: Array) -> bool:
-    """Whether ``f`` overflows at ``x`` or is undefined there, or a convex objective is far higher than at zero."""
+    """Whether ``f`` is not finite at ``x``, or a convex objective is far higher there than at zero."""
     with np.errstate(all="ignore"):
         if not (np.abs(x).max(initial=0.0) < 1e140 and math.isfinite(value := problem.smooth(x))):
             return True
