@@ -88,9 +88,20 @@ def _value(op: Any, x: Array) -> float:
     value = _with_valued_parts(op)(x.copy())
     if not isinstance(value, (bool, np.bool_)):
         return float(value)
-    # Several of the membership tests allow no rounding, and so reject their own projections.
-    inside = value or norm(op.prox(x.copy(), 1.0).ravel() - x.ravel()) <= _ROUNDING * norm(x)
-    return 0.0 if inside else math.inf
+    return 0.0 if value or _is_rounding(op, x) else math.inf
+
+
+def _is_rounding(op: Any, x: Array) -> bool:
+    """Whether a membership test rejects ``x`` only by rounding, as several do with their own projections."""
+
+    def stays(y: Array) -> bool:
+        return norm(op.prox(y.copy(), 1.0).ravel() - y.ravel()) <= _ROUNDING * norm(y)
+
+    if not stays(x):
+        return False
+    # A prox that also leaves the rejected points all around x alone is at fault itself.
+    move = 1e-3 * np.abs(x).max() * np.cos(np.arange(x.size)).reshape(x.shape)
+    return not move.any() or not all(stays(y) and not op(y.copy()) for y in (x + move, x - move))
 
 
 def _with_valued_parts(op: Any) -> Any:

@@ -57,7 +57,7 @@ def check_finite(X: Any, column_numbers: np.ndarray, request: Request, notes: li
     bad = np.isinf(values) if request.allow_missing else ~np.isfinite(values)
     if not bad.any():
         if request.allow_missing:
-            note_missing(X, notes)
+            note_missing(X, column_numbers, notes)
         return
     if sparse.issparse(X):
         entries = X.tocoo()
@@ -69,9 +69,14 @@ def check_finite(X: Any, column_numbers: np.ndarray, request: Request, notes: li
     raise ValueError(f"row {row + 1}, column {column_numbers[column]}: the value {fault}")
 
 
-def note_missing(X: Any, notes: list[str]) -> None:
+def note_missing(X: Any, column_numbers: np.ndarray, notes: list[str]) -> None:
+    """Tell of the missing values, and refuse a row or a column that has nothing else."""
     missing = np.isnan(X.data if sparse.issparse(X) else X)
     rows = X.tocoo().row[missing] if sparse.issparse(X) else np.nonzero(missing)[0]
+    if missing.ndim == 2 and (empty := column_numbers[missing.all(axis=0)]).size:
+        raise ValueError(f"every value of column {empty[0]} is missing; give --ignore {empty[0]}")
+    if missing.ndim == 2 and missing.all(axis=1).any():
+        raise ValueError(f"every value of row {missing.all(axis=1).argmax() + 1} is missing")
     if rows.size:
         notes.append(f"the fit goes around {rows.size} missing value(s), the first in row {rows[0] + 1}")
 

@@ -99,7 +99,7 @@ def _read(
 
     X = np.frombuffer(values).reshape(-1, len(features))
     notes += columns.suspicions(X, features)
-    note_missing(X, notes)
+    note_missing(X, np.add(features, 1), notes)
     if _has_points_in_columns(layout, features, len(X)):
         notes.append(f"each of the {len(X)} rows is a point; if the columns are the points, give --transpose")
     codes = class_codes(classes, decimal, request, notes) if classes else None

@@ -42,6 +42,15 @@ def test_labels_summary_and_plot(method, capsys, tmp_path):
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_convex_clustering_fits_around_missing_cells(capsys):
+    holed = np.where(np.arange(X.size).reshape(X.shape) % 23 == 5, np.nan, X)
+    np.savetxt("holed.csv", np.c_[holed, CLASSES], delimiter=",")
+    assert cluster("holed.csv --method convex --clusters 3 --labels last --plot p.png") == 0
+    errors = capsys.readouterr().err
+    assert "12 missing value(s)" in errors and "accuracy 1.0000" in errors
+    assert cluster("holed.csv --clusters 3") == 1 and "--method convex" in capsys.readouterr().err
+
+
 def test_options_reach_the_estimator(capsys):
     assert (
         cluster(

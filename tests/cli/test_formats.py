@@ -188,6 +188,7 @@ def test_missing_values(read, make):
         (lambda: market(sparse.coo_array(X)).rstrip() + b" 7\n", {}, "is not an entry"),
         (lambda: market(X * 1j), {}, "real numbers"),
         (lambda: "a,b\n1,2\n?,?\n3,4\n", {"allow_missing": True}, "no value; give --skip-line 3"),
+        (lambda: "a,b\n1,NA\n2,NA\n", {"allow_missing": True}, "column 2 is missing; give --ignore 2"),
         (lambda: "a,b\n1,inf\n?,2\n", {"allow_missing": True}, "not finite"),
         (lambda: "a,1,2\nb,3,?\n", {"transpose": True}, "transposed table, row 2, column 2 .*--ignore 2$"),
     ],

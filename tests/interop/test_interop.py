@@ -113,6 +113,14 @@ def test_their_stopping_rule_survives_iterates_outside_a_constraint(op, penalty,
         assert f(answer) + op(answer) == pytest.approx(minimum(fit + penalty, constraints), rel=1e-6)
 
 
+def test_a_projection_that_does_nothing_is_not_taken_for_rounding():
+    class Idle(pyproximal.Box):
+        def prox(self, x, tau):
+            return x
+
+    assert from_pyproximal(Idle(0, 1), convex=True)(np.full(3, 2.0)) == np.inf
+
+
 def test_an_operator_that_writes_to_its_input_gets_a_copy():
     class InPlace(pyproximal.ProxOperator):
         def prox(self, x, tau):

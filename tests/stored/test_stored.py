@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import pkgutil
 import subprocess
 import sys
 import threading
@@ -9,7 +10,10 @@ import threading
 import cloudpickle
 import joblib
 import pytest
+import stored_samples as samples
+from sklearn.base import BaseEstimator
 
+import proxkit as pk
 from proxkit.core import _pickling
 from proxkit.core._pickling import Stored
 
@@ -122,3 +126,26 @@ def test_a_class_is_found_after_it_has_moved(monkeypatch):
     _pickling._classes.clear()
     with pytest.raises(pickle.UnpicklingError, match=r"holds a proxkit\.core\.Wanderer"):
         pickle.loads(saved)
+
+
+def test_every_class_that_users_hold_has_a_stable_name_of_its_own():
+    for folder in pkgutil.iter_modules(pk.__path__):
+        _pickling._load(folder.name)
+    held = (pk.ProxOperator, pk.SmoothTerm, pk.LinearMap, pk.Solver, pk.Sieve, pk.Problem, pk.Result)
+    estimators = [kind for kind in family(BaseEstimator) if _pickling.stable_name(kind)]
+    assert estimators and [kind for kind in (*held, *estimators) if not issubclass(kind, Stored)] == []
+    ours = {kind for kind in family(Stored) if _pickling.stable_name(kind) and kind.__name__ != "Wanderer"}
+    assert [kind for kind in ours if _pickling.find_class(_pickling.stable_name(kind)) is not kind] == []
+
+
+def family(kind):
+    return [member for child in kind.__subclasses__() for member in (child, *family(child))]
+
+
+@pytest.mark.parametrize("name", samples.methods())
+def test_solving_adds_nothing_to_the_pickle_of_a_problem(name):
+    method, key = samples.methods()[name]
+    problem = samples.problems()[key]
+    before = len(pickle.dumps(problem))
+    samples.run(method, problem)
+    assert len(pickle.dumps(problem)) <= before + 100  # a map's norm is kept
