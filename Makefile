@@ -8,13 +8,17 @@ SOURCES := pyproject.toml meson.build meson.options $(shell find proxkit_cy -typ
 # Most modules of the dependencies are never imported, so none is compiled ahead. Let Python cache those that are.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-lowest test-checked test-asan test-compiler test-install wheel docs lint bench clean
+.PHONY: demo test test-differential test-lowest test-checked test-asan test-compiler test-install wheel docs lint bench clean
 
 demo: $(VENV)/installed
 	$(BIN)/python examples/digits.py
 
 test: $(VENV)/extra-test $(VENV)/installed
 	$(PYTEST) $(TESTS)
+
+# Many random models, compared with CVXPY.
+test-differential: $(VENV)/extra-test $(VENV)/installed
+	OMP_NUM_THREADS=1 $(BIN)/python tests/random_models.py
 
 # The tests at the lowest versions that pyproject.toml allows, which exist for Python 3.11 and 3.12.
 test-lowest: $(VENV)/installed $(VENV)/lowest/installed
@@ -50,8 +54,8 @@ wheel: $(VENV)/tools
 	$(PIP) wheel $(BUILD) --no-deps --wheel-dir $(VENV)/wheel .
 	PATH="$(abspath $(BIN)):$$PATH" auditwheel repair --strip --wheel-dir dist $(VENV)/wheel/*.whl
 
-docs: $(VENV)/extra-test $(VENV)/installed
-	$(BIN)/python docs/make_api.py
+docs: $(VENV)/extra-docs $(VENV)/installed
+	$(BIN)/python -m sphinx -W --keep-going -q docs build/docs
 
 lint: $(VENV)/extra-lint $(VENV)/extra-test
 	$(BIN)/ruff check .
@@ -64,7 +68,7 @@ bench: $(VENV)/extra-bench $(VENV)/installed
 	$(BIN)/python benchmarks/run_all.py $(if $(DATA),--data $(DATA))
 
 clean:
-	rm -rf $(VENV) build dist
+	rm -rf $(VENV) build dist docs/gallery docs/api docs/figures
 
 # Building without isolation, in a folder that is kept, recompiles only what changed.
 PIP = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python -m pip

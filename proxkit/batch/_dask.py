@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._runner import GRACE_SECONDS, Deliver, Work, one_blas_thread
+from proxkit.batch._blocks import GRACE_SECONDS, Deliver, Work, one_blas_thread
 from proxkit.core._extras import require
 from proxkit.storage._checkpoint import Arrays
 

@@ -12,14 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from proxkit.batch._blocks import GRACE_SECONDS, Deliver, Work, one_blas_thread
+from proxkit.batch._dask import run_on_cluster
 from proxkit.core._progress import progress_bar
 from proxkit.storage._checkpoint import Arrays, Checkpoint
-
-Work = Callable[[Any, range, np.ndarray], Arrays]
-Deliver = Callable[[int, Arrays], None]
-
-# How long an interrupted run waits for its blocks to notice the stop flag.
-GRACE_SECONDS = 0.5
 
 
 def run_blocks(
@@ -68,8 +64,6 @@ def run_blocks(
             advance(len(blocks[index]))
 
         if client is not None:
-            from proxkit.batch._dask import run_on_cluster
-
             run_on_cluster(work, shared, pending, client, deliver)
         elif pending:
             _run_on_threads(work, shared, pending, n_threads, deliver)
@@ -161,44 +155,3 @@ def _wait(finished: "queue.SimpleQueue[Any]") -> Any:
             return finished.get(timeout=0.1)
         except queue.Empty:
             pass
-
-
-class _OneBlasThread:
-    """Pins BLAS to one thread. The setting is process-wide, so the last of overlapping users restores it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._users = 0
-        self._limit: Any = None
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if self._users == 0:
-                with _briefly_in_control():
-                    self._limit = _blas_libraries().limit(limits=1)
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if self._users == 0:
-                with _briefly_in_control():
-                    self._limit.restore_original_limits()
-
-
-def _briefly_in_control() -> Any:
-    # threadpoolctl ignores all other threads from when one sets a limit until that one leaves a limiter.
-    # Any thread may lift our limit, so each change ends by leaving a limiter that holds no library.
-    return _blas_libraries().select(user_api=[]).limit()
-
-
-@cache
-def _blas_libraries() -> Any:
-    # The scan of loaded libraries takes milliseconds, so it is done once, with SciPy's own BLAS loaded.
-    import scipy.linalg  # noqa: F401
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController().select(user_api="blas")
-
-
-one_blas_thread = _OneBlasThread()

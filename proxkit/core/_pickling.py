@@ -21,7 +21,7 @@ _classes: dict[str, type] = {}
 class Stored:
     """A base for classes that users pickle: they are found by a stable name and carry a format version.
 
-    A private ``cached_property`` of one of our classes is not stored, and neither is an attribute that
+    A ``cached_property`` of one of our classes is not stored, and neither is an attribute that
     any class in the hierarchy lists in ``_transient``. Such an attribute needs a class-level default, or
     must be made again in ``__setstate__``. ``copy.copy`` keeps them, unless ``__getstate__`` drops them.
     """
@@ -142,7 +142,7 @@ def _load(folder: str) -> None:
 @cache
 def _own_transient_names(base: type) -> frozenset[str]:
     cached = (name for name, member in vars(base).items() if isinstance(member, cached_property))
-    return frozenset(name for name in cached if name.startswith("_"))
+    return frozenset(cached) - {"norm"}  # a user's map may assign its norm, which is then no cache
 
 
 def transient_names(kind: type) -> frozenset[str]:

@@ -132,7 +132,7 @@ def test_every_class_that_users_hold_has_a_stable_name_of_its_own():
     for folder in pkgutil.iter_modules(pk.__path__):
         _pickling._load(folder.name)
     held = (pk.ProxOperator, pk.SmoothTerm, pk.LinearMap, pk.Solver, pk.Sieve, pk.Problem, pk.Result)
-    estimators = [kind for kind in family(BaseEstimator) if _pickling.stable_name(kind)]
+    estimators = [kind for kind in family(BaseEstimator) if getattr(pk, kind.__name__, None) is kind]
     assert estimators and [kind for kind in (*held, *estimators) if not issubclass(kind, Stored)] == []
     ours = {kind for kind in family(Stored) if _pickling.stable_name(kind) and kind.__name__ != "Wanderer"}
     assert [kind for kind in ours if _pickling.find_class(_pickling.stable_name(kind)) is not kind] == []
