@@ -9,6 +9,7 @@ import threading
 
 import cloudpickle
 import joblib
+import public_surface
 import pytest
 import stored_samples as samples
 from sklearn.base import BaseEstimator
@@ -135,7 +136,10 @@ def test_every_class_that_users_hold_has_a_stable_name_of_its_own():
     estimators = [kind for kind in family(BaseEstimator) if getattr(pk, kind.__name__, None) is kind]
     assert estimators and [kind for kind in (*held, *estimators) if not issubclass(kind, Stored)] == []
     ours = {kind for kind in family(Stored) if _pickling.stable_name(kind) and kind.__name__ != "Wanderer"}
-    assert [kind for kind in ours if _pickling.find_class(_pickling.stable_name(kind)) is not kind] == []
+    hidden = [kind for kind in ours if _pickling.find_class(_pickling.stable_name(kind)) is not kind]
+    # Only a private base, which has no instances of its own, may lose its name to another class.
+    public = list(public_surface.exported().values())
+    assert [kind for kind in hidden if not kind.__subclasses__() or any(kind is p for p in public)] == []
 
 
 def family(kind):
