@@ -76,15 +76,15 @@ class Elementwise(Compiled):
         jit = None if jit is None else as_flag(jit, "jit")
         self._source = _Source(Portable(value, "value"), second, prox is None, self.convex, jit)
 
-        slope = None if prox is not None else _number(second.function, "derivative", 1e-100)
-        self._zero_is_free = _number(value, "value", 0.0) == 0
+        at_zero = _number(value, "value", 0.0)
+        self._zero_is_free = at_zero == 0
         self.symmetric = self._zero_is_free and (self.weights is None or self.weights.ndim == 0)
-        if slope is None:
+        if derivative is None:
             self.sparsifying = any(_number(second.function, "prox", t, 1.0) == 0 for t in (1e-9, -1e-9))
         else:
-            self.sparsifying = (
-                not slope <= 1e-12 or _number(value, "value", 1e-100) > _number(value, "value", 0.0) + 1e-12
-            )
+            jumps = _number(value, "value", 1e-100) > at_zero + 1e-12
+            self.sparsifying = jumps or not _number(derivative, "derivative", 1e-100) <= 1e-12
+            self.absolute = not any(_number(derivative, "derivative", 1.1**k) < 0 for k in range(-100, 100))
 
     @property
     def compiled(self) -> bool:

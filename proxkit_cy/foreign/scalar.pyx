@@ -70,9 +70,10 @@ cdef class Function:
                 pass
         return np.asarray(out)
 
-    cpdef check(self):
+    cdef int check(self) except -1:
         if self.failures and threading.get_ident() in self.failures:
             raise self.failures.pop(threading.get_ident())
+        return 0
 
 
 @cython.auto_pickle(False)

@@ -89,6 +89,18 @@ def use_solvers():
                     pk.solve(problem, solver=solver, max_iter=5)
 
 
+def use_groups_and_paths():
+    for kind in ("OverlappingGroupL2", "OverlappingGroupLinf", "LatentGroupL2", "TreeL2", "TreeLinf"):
+        operator, x = getattr(pk.prox, kind)([[0, 1, 2, 3], [1, 2], [5, 6]]), rng.standard_normal(N)
+        operator.jacobian(x, 0.3)(x)
+        operator.group_norms(operator.prox(x, 0.3))
+        operator(x)
+    sorted_norm = pk.prox.SLOPE(ARGUMENTS["weights"])
+    pk.solve_path(pk.Problem(pk.smooth.LeastSquares(A, b), sorted_norm), n_lams=3, min_ratio=0.3)
+    loss = pk.smooth.Logistic(A, b > 0, intercept=True)
+    pk.solve_path(pk.Problem(loss, pk.prox.GroupL2(ARGUMENTS["labels"])), n_lams=4, min_ratio=0.3)
+
+
 def use_images():
     image, norm = np.arange(12.0).reshape(3, 4) % 5, pk.prox.AlongAxis(pk.prox.L2(), 0)
     problem = pk.Problem(pk.smooth.SquaredDistance(image), norm, operator=pk.linops.Gradient((3, 4)), lam=0.1)
@@ -117,4 +129,5 @@ def run():
     use_self_expression()
     use_solvers()
     use_images()
+    use_groups_and_paths()
     use_foreign_operators()
