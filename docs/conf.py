@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from sphinx.application import Sphinx
+from sphinx.util import logging
 
 import proxkit
 
@@ -67,8 +68,13 @@ def show_outputs(app: Sphinx, name: str, source: list[str]) -> None:
     page, text = Path(app.env.doc2path(name)), source[0]
     if page.suffix != ".md":
         return
+    try:
+        outputs = run_page(page)
+    except Exception as error:  # the build goes on, to report the other pages too
+        logging.getLogger(__name__).warning("its code fails: %r", error, location=name)
+        return
     (DOCS / "figures").mkdir(exist_ok=True)
-    for index, (end, printed, figures) in reversed(list(enumerate(run_page(page)))):
+    for index, (end, printed, figures) in reversed(list(enumerate(outputs))):
         shown = ""
         if printed.strip() and not text[end:].lstrip().startswith("```text"):
             shown += f"\n\n```{{code-block}} text\n:class: output\n\n{printed.rstrip()}\n```"
