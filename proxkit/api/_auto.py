@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from proxkit import sieves, solvers
+from proxkit.api._auto_arrays import for_arrays
 from proxkit.api._names import named_sieve, named_solver, solver_classes
 from proxkit.core import Problem, Sieve, Solver
 from proxkit.core._numeric import row_norms
@@ -49,6 +50,7 @@ class Candidate(NamedTuple):
 
 def candidates(problem: Problem) -> Iterator[Candidate]:
     """The solvers to try, from the most specialised to the most general."""
+    yield from (Candidate(*pair) for pair in for_arrays(problem))
     yield from _without_operator(problem) if problem.operator is None else _with_operator(problem)
     yield Candidate(solvers.ADMM(), "it takes any penalty and map")
     yield Candidate(solvers.PrimalDual(), "it needs only gradients and products with the map")
@@ -171,6 +173,8 @@ def why_no_sieve(problem: Problem) -> str | None:
         return "the map is not a graph's differences" if problem_graph(problem) is None else None
     if problem.smooth.split()[1] is None:
         return "without a design matrix, a full iteration is as cheap as the sieve's own check"
+    if (design := problem.smooth.split()[1]) is not None and design.grid_form() and design.matrix() is None:
+        return "the design is a matrix-free map of a grid, so a reduced problem is no cheaper"
     return None if _has_sparse_rows(problem) else "the prox makes no zero rows, or does not keep them"
 
 
@@ -201,10 +205,10 @@ def _has_sparse_rows(problem: Problem) -> bool:
     if suits and not penalty.symmetric:
         # The default restriction pads with zeros, which is exact only if the padding stays zero.
         padded = 1e4 * noise
-        padded[1::2] = 0.0
-        if (full := penalty.prox(padded, 1.0))[1::2].any():
-            restricted = penalty.restrict(np.arange(0, n, 2), problem.shape)
-            suits = not np.array_equal(restricted.prox(padded[::2], 1.0), full[::2])
+        padded[(half := 2 * (n // 4)) :] = 0.0
+        if (full := penalty.prox(padded, 1.0))[half:].any():
+            restricted = penalty.restrict(np.arange(half), problem.shape)
+            suits = not np.array_equal(restricted.prox(padded[:half], 1.0), full[:half])
     return suits
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from proxkit.certificates import certify_evaluated, certify_point, complete, diagnose
 from proxkit.core import Certificate, Problem, State
+from proxkit.numerics._bases import has_grid_differences
 
 # Without a factorization, a search for a gap may take this many products, or as many as the run's iterations.
 _EFFORT = 400
@@ -12,6 +13,7 @@ _EFFORT = 400
 _ROUNDING = 1e-13
 _FAR = 1e-2
 _DIAGNOSES = 3
+_EARLY = 8
 
 
 class Examiner:
@@ -34,6 +36,8 @@ class Examiner:
         self._searched: Certificate | None = None
         self._best: tuple[tuple[float, float], State] | None = None
         self._diagnoses = 0
+        # On a grid a search is cheap, and the gap often closes well before the residual does.
+        self._early = 0 if has_grid_differences(problem) else math.inf
         self.watch(0, math.inf)
 
     def check(self, state: State, n_iter: int) -> Certificate:
@@ -51,6 +55,9 @@ class Examiner:
         if found.gap is None and problem.convex and found is not self._searched:
             if found.error <= self._threshold:
                 self._search(state, found, n_iter)
+            elif found.error <= _EARLY * self.tol and n_iter >= self._early:
+                self._search(state, found, n_iter)
+                self._early = math.inf if found.gap is None else 1.2 * n_iter
             elif found.error <= self.tol:
                 found.error *= self.tol / self._threshold
         elif (
@@ -73,7 +80,9 @@ class Examiner:
         self._searched, residual = found, found.kkt
         complete(self.problem, state.x, found, self.tol, max(_EFFORT, n_iter))
         if found.error > self.tol:
-            self._threshold = min(self._threshold, residual * min(max(self.tol / found.error, 0.03), 0.5))
+            self._threshold = min(
+                self._threshold, max(residual, 1e-200) * min(max(self.tol / found.error, 0.03), 0.5)
+            )
 
     def insist(self, state: State, n_iter: int, *, diagnose: bool = True) -> bool:
         """Seek the best evidence at a state where the run is stuck. Returns whether that ends it."""

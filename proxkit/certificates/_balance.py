@@ -8,7 +8,7 @@ from proxkit.core._numeric import by_row
 from proxkit.core._problem import Problem
 from proxkit.core._types import Array
 from proxkit.numerics._anatomy import term_rows
-from proxkit.numerics._curvature import absolute_adjoint, hessian_action
+from proxkit.numerics._curvature import absolute_adjoint, hessian_action, random_signs
 from proxkit.numerics._lagrangian import Point
 from proxkit.numerics._newton_system import shapes
 from proxkit.numerics._scaling import Units
@@ -23,7 +23,12 @@ def term_sizes(problem: Problem, scales: Units, point: Point, sigma: Array | flo
     """For each entry of the residual, the size of the terms that cancel in it."""
     outer, design = problem.smooth.split()
     roots = by_row(np.sqrt(scales.columns), point.x)
-    if design is None:
+    if design is None and not outer.quadratic:
+        bend, size = hessian_action(outer, point.x), np.abs(point.x)
+        smooth = np.abs(point.slope) + _NOISE * (
+            np.abs(bend(size)) + np.abs(bend(size * random_signs(size.shape)))
+        )
+    elif design is None:
         smooth = np.abs(point.slope) + _NOISE * scales.curved * scales.primal_size(point.x) * roots
     else:
         noise = np.abs(hessian_action(outer, point.image)(np.abs(point.image)))

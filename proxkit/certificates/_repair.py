@@ -12,13 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from proxkit.certificates._balance import BALANCED, imbalance, term_sizes
-from proxkit.certificates._direct import prox_step
+from proxkit.certificates._direct import certify_point, prox_step
 from proxkit.certificates._grid_repair import project_on_grid
 from proxkit.certificates._verdict import add_bound, gap_at_zero, shrink_dual
 from proxkit.core._certificate import Certificate, Evaluation, evaluate
 from proxkit.core._linear import Selection
 from proxkit.core._numeric import by_row, dense, inner, row_norms
 from proxkit.core._problem import Problem, per_problem
+from proxkit.core._reference import forget_reference, is_finite_everywhere
 from proxkit.core._types import Array
 from proxkit.numerics._anatomy import anatomy
 from proxkit.numerics._bases import is_on_grid
@@ -27,7 +28,7 @@ from proxkit.numerics._lagrangian import Lagrangian, Point, natural_level
 from proxkit.numerics._metric import Resistance
 from proxkit.numerics._newton_system import NewtonSystem, shapes
 from proxkit.numerics._normal import dense_solver
-from proxkit.numerics._scaling import units
+from proxkit.numerics._scaling import forget_units, units
 
 _NEWTON_STEPS = 30
 # Up to this work for a factorization, Newton's method is tried even where another method gave a gap.
@@ -53,6 +54,11 @@ def complete(problem: Problem, x: Array, found: Certificate, tol: float, effort:
     """
     if not (problem.convex and math.isfinite(found.objective) and x.size):
         return
+    if not is_finite_everywhere(problem):
+        # Such a term was measured at the first point, which may have been at the edge of its domain.
+        forget_reference(problem)
+        forget_units(problem)
+        found.kkt = certify_point(problem, x, found.dual, None).kkt
     rough, estimate, least = found.error, math.inf, found.kkt if found.gap is None else 0.0
     with np.errstate(all="ignore"):
         for bound in _bounds(problem, x, found, tol, effort):
@@ -210,6 +216,10 @@ def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: flo
         last, point = point, lagrangian.newton_step(system, point, 1e-4, floor).point
         if point is last:
             break
+    # At the edge of a domain a gradient is all rounding error, and passes for balanced. A step tells.
+    is_doubtful = least <= _NOISY and not is_finite_everywhere(problem)
+    if is_doubtful and not lagrangian.newton_step(system, point, 1e-4).promised <= _NOISY * abs(objective):
+        least = math.inf
     inexact = max(part.operator.accuracy for part in scales.metric.parts)
     if best is not None and least <= max(_NOISY, 100 * inexact):
         return best._replace(proved=least <= BALANCED and not inexact)

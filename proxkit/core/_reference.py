@@ -86,6 +86,11 @@ def note_origin(problem: Problem, value: float, gradient: Array) -> None:
         set_reference(problem, Reference(value, size if math.isfinite(size) else 0.0))
 
 
+def forget_reference(problem: Problem) -> None:
+    """Have the next call of ``reference`` measure anew."""
+    _known(problem).clear()
+
+
 def set_reference(problem: Problem, sizes: Reference) -> None:
     """Give a reduced problem's residuals the scale of the full one's."""
     _known(problem)[:] = [sizes]

@@ -32,7 +32,7 @@ class Point(NamedTuple):
 
 
 class Step(NamedTuple):
-    """Where a Newton step led, twice the fall that it promised or infinity if it was cut, and its length."""
+    """Where a Newton step led, twice the fall that the full step promised, and the share that was taken."""
 
     point: Point
     promised: float
@@ -94,7 +94,7 @@ class Lagrangian:
         if not -math.inf < (first := inner(gradient, direction)) < 0:
             return Step(point, 0.0, 0.0)
         new, length = self._search(point, direction, first)
-        return Step(new, -first if length == 1 else math.inf, length)
+        return Step(new, -first, length)
 
     def _search(self, point: Point, direction: Array, first: float) -> tuple[Point, float]:
         """A step to where the slope has nearly vanished. Slopes keep their accuracy where values cancel."""

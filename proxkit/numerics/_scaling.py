@@ -64,6 +64,11 @@ def units(problem: Problem, x: Array, *, centred: bool = True) -> Units:
     return known[centred]
 
 
+def forget_units(problem: Problem) -> None:
+    """Have the next call of ``units`` measure anew."""
+    _known(problem).clear()
+
+
 def smooth_curvature(problem: Problem, x: Array, centred: bool) -> Array:
     """A typical diagonal of the Hessian of ``f``; zero where it is flat."""
     outer, design = problem.smooth.split()

@@ -71,7 +71,7 @@ class SSNAL(Solver):
                 move, left = sum(lagrangian.progress(point)), scales.force_size(lagrangian.gradient(point))
                 if (
                     not length
-                    or (promised <= 1e-2 * move and floor <= damping)
+                    or (length == 1 and promised <= 1e-2 * move and floor <= damping)
                     or not left * left > 0.25 * firmness * move
                 ):
                     break

@@ -97,6 +97,28 @@ def test_a_term_is_not_evaluated_outside_its_domain(solver, operator, x0):
     assert result.gap <= 1e-6 and result.objective == pytest.approx(3 + np.log(SLOPES + 1).sum(), rel=1e-6)
 
 
+@pytest.mark.parametrize("operator", [None, np.eye(3)])
+@pytest.mark.parametrize("x0", [np.full(3, 1e-14), np.array([1e-14, 1, 1e3])])
+def test_a_start_at_the_edge_of_the_domain_does_not_set_the_scale(x0, operator):
+    result = pk.solve(pk.Problem(barrier(start_given=True), prox.L1(), operator=operator), x0=x0)
+    assert result.objective == pytest.approx(3 + np.log(SLOPES + 1).sum(), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::proxkit.ConvergenceWarning")
+@pytest.mark.parametrize("least", [1e-6, 1e-13, 1e-15])
+def test_a_nearly_singular_matrix_is_not_certified_under_a_users_log_determinant(least):
+    def value(X):
+        values = np.linalg.eigvalsh((X + X.T) / 2)
+        return np.trace(X) - np.log(values).sum() if values[0] > 0 else np.inf
+
+    fit = smooth.Function(value, lambda X: np.eye(3) - np.linalg.inv((X + X.T) / 2), shape=(3, 3))
+    turn = np.linalg.qr(A[:3, :3])[0]
+    result = pk.solve(
+        pk.Problem(fit, [prox.L1(), prox.L1()], lam=0.5), x0=turn * [1, 1, least] @ turn.T, max_iter=60
+    )
+    assert not result.converged or result.objective == pytest.approx(3 + 3 * np.log(2), rel=2e-6)
+
+
 def test_a_start_outside_the_domain_is_replaced_or_refused():
     assert pk.solve(pk.Problem(barrier(start_given=False), prox.L1()), x0=-np.ones(3)).converged
     far = smooth.Function(
