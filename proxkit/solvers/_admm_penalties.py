@@ -14,7 +14,9 @@ from proxkit.solvers._steps import first_rho
 
 # Where y stays zero or a constraint is slack, a residual vanishes, and rho would run away.
 _RANGE = 1e7
-_SPREAD = 1e3
+_SPREAD, _IRREGULAR = 1e3, 1e2
+# After this iteration, rho rises no higher than this many times the ratio of the dual to y.
+_LATE, _CEILING = 120, 10
 
 
 def first_rhos(problem: Problem, update: SmoothStep, x: Array) -> Array:
@@ -64,9 +66,12 @@ class Balance(Rule):
             pushed, moved = norm(dual[rows] - old_dual[rows]) / rho, norm(y[rows] - old_y[rows])
             if 1e-14 * (norm(y[rows]) + norm(dual[rows]) / rho) < pushed + moved < math.inf:
                 factors[block] = math.sqrt(ratio(lean * pushed, moved))
+            if k > _LATE and 1 < factors[block] < _IRREGULAR:
+                ceiling = ratio(_CEILING * norm(dual[rows]), rho * norm(y[rows]))
+                factors[block] = min(factors[block], max(ceiling, 1.0))
         proposal = rhos * factors.clip(0.2, 5.0)
         # An equation wants an infinite rho and a linear term none at all, so they keep near the other blocks.
-        if (regular := (factors > 1e-2) & (factors < 1e2)).any():
+        if (regular := (factors > 1 / _IRREGULAR) & (factors < _IRREGULAR)).any():
             levels = (proposal / self._natural)[regular]
             bounds = levels.min() / _SPREAD * self._natural, levels.max() * _SPREAD * self._natural
             proposal = proposal.clip(*bounds)
