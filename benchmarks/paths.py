@@ -6,9 +6,11 @@ in steps of ten, at which its excess is no larger than the peer's; "At 1e-6" is 
 proves that much at every point. A time includes building the problem from the raw data.
 """
 
+import os
 import time
 import tracemalloc
 import warnings
+from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
@@ -27,7 +29,7 @@ class Case:
     def __init__(self, X, y, penalty, logistic=False):
         self.X, self.y, self.penalty, self.logistic = X, y, penalty, logistic
         self.lams = pk.lam_max(self.problem()) * np.geomspace(1, 0.01, POINTS)
-        self.best = self.objectives(*self.unpack(self.ours(1e-8)))
+        self.best = self.objectives(*self.unpack(self.ours(1e-6)))
 
     def problem(self):
         loss = pk.smooth.Logistic if self.logistic else pk.smooth.LeastSquares
@@ -50,9 +52,8 @@ class Case:
         self.best = np.minimum(self.best, found)
         return float((found / self.best).max() - 1)
 
-    def against(self, peer, clock):
-        """A row's figures. ``peer()`` returns a function that gives its coefficients and intercepts."""
-        seconds, answer = best_time(peer, clock)
+    def against(self, seconds, answer, clock):
+        """A row's figures. ``answer()`` gives the peer's coefficients and intercepts."""
         theirs = self.excess(*answer())
         for tol in 10.0 ** -np.arange(1, 11):
             if (excess := self.excess(*self.unpack(self.ours(tol)))) <= max(theirs, 1e-12):
@@ -62,9 +63,9 @@ class Case:
 
 
 def best_time(run, clock):
-    """The least time of up to five calls within a second, and the last result."""
+    """The least time of up to five calls within half a second, and the last result."""
     times = []
-    while len(times) < 5 and sum(times) < 1:
+    while len(times) < 5 and sum(times) < 0.5:
         start = clock()
         result = run()
         times.append(clock() - start)
@@ -78,9 +79,7 @@ def data(folder, name):
     return sparse.csc_matrix(X) if name == "basehock" else np.asfortranarray(X), y.astype(float)
 
 
-def with_adelie(case, size, tol):
-    import adelie
-
+def with_adelie(adelie, case, size, tol):
     X = adelie.matrix.sparse(case.X) if sparse.issparse(case.X) else case.X
     starts = np.arange(0, case.X.shape[1], size)
     state = adelie.grpnet(
@@ -92,6 +91,8 @@ def with_adelie(case, size, tol):
 
 
 def adelie_rows(folder, names, clock):
+    import adelie
+
     for name in names:
         X, y = data(folder, name)
         for model, size in (("lasso", 1), ("logistic lasso", 1), ("group lasso", GROUP)):
@@ -99,13 +100,16 @@ def adelie_rows(folder, names, clock):
             logistic = model == "logistic lasso"
             case = Case(X, 1.0 * (y > y.mean()) if logistic else y, penalty, logistic)
             for peer, tol in (("adelie", 1e-7), ("adelie, tol=1e-10", 1e-10)):
-                yield model, name, peer, *case.against(partial(with_adelie, case, size, tol), clock)
+                yield (
+                    model,
+                    name,
+                    peer,
+                    *case.against(*best_time(partial(with_adelie, adelie, case, size, tol), clock), clock),
+                )
 
 
-def with_sortedl1(case):
-    from sortedl1 import Slope
-
-    found = Slope(lam=case.penalty.weights).path(
+def with_sortedl1(estimator, case):
+    found = estimator(lam=case.penalty.weights).path(
         case.X, case.y, alphas=case.lams / len(case.y), tol_dev_change=0, tol_dev_ratio=1, max_clusters=10**6
     )
     return lambda: (np.reshape(found.coefs, (-1, POINTS)).T, np.ravel(found.intercepts))
@@ -113,21 +117,50 @@ def with_sortedl1(case):
 
 def slope_rows(folder, names, clock):
     from scipy.stats import norm
+    from sortedl1 import Slope
 
     for name in names:
         X, y = data(folder, name)
         case = Case(X, y, pk.prox.SLOPE(norm.isf(0.05 * np.arange(1, X.shape[1] + 1) / X.shape[1])))
-        yield "SLOPE", name, "sortedl1", *case.against(partial(with_sortedl1, case), clock)
+        yield (
+            "SLOPE",
+            name,
+            "sortedl1",
+            *case.against(*best_time(partial(with_sortedl1, Slope, case), clock), clock),
+        )
 
 
-def with_spams(case, solver, structure, regul):
-    """Warm-started FISTA on centred data, to a gap of 1e-3. Its default of 1e-6 takes many minutes."""
+@contextmanager
+def silenced():
+    """SPAMS prints from compiled code."""
+    kept = os.dup(1)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
+def against_spams(case, solver, structure, regul, clock):
+    """SPAMS runs at the loosest tolerance whose excess is 1e-5, or the first that takes over four seconds."""
+    for tol in 10.0 ** -np.arange(3, 11):
+        seconds, answer = timing = best_time(partial(with_spams, case, solver, structure, regul, tol), clock)
+        if seconds > 4 or case.excess(*answer()) <= 1e-5:
+            break
+    return case.against(*timing, clock)
+
+
+def with_spams(case, solver, structure, regul, tol):
+    """Warm-started FISTA on centred data."""
     means, x, path = case.X.mean(axis=0), np.zeros((case.X.shape[1], 1), order="F"), []
     X, y = np.asfortranarray(case.X - means), np.asfortranarray((case.y - case.y.mean())[:, None])
-    settings = {"loss": "square", "regul": regul, "numThreads": 1, "tol": 1e-3, "it0": 10, "max_it": 1000}
-    for lam in case.lams:
-        x = solver(y, X, x, structure, lambda1=lam, **settings)
-        path.append(x[:, 0].copy())
+    settings = {"loss": "square", "regul": regul, "numThreads": 1, "tol": tol, "it0": 10, "max_it": 1000}
+    with silenced():
+        for lam in case.lams:
+            x = solver(y, X, x, structure, lambda1=lam, **settings)
+            path.append(x[:, 0].copy())
     return lambda: (np.array(path), case.y.mean() - np.array(path) @ means)
 
 
@@ -155,12 +188,11 @@ def tree_rows(folder, names, clock):
         }
         for regul, kind in (("tree-l2", pk.prox.TreeL2), ("tree-linf", pk.prox.TreeLinf)):
             case = Case(X, y, kind(nodes))
-            peer = partial(with_spams, case, spams.fistaTree, tree, regul)
-            yield kind.__name__, name, "SPAMS", *case.against(peer, clock)
+            yield kind.__name__, name, "SPAMS", *against_spams(case, spams.fistaTree, tree, regul, clock)
 
 
 def overlap_rows(folder, clock):
-    """SPAMS has overlapping groups in the maximum norm, and latent groups by copying their columns."""
+    """The exact prox that SPAMS has for overlapping groups is that of the maximum norm."""
     import spams
 
     X, y = data(folder, "p53")
@@ -173,8 +205,12 @@ def overlap_rows(folder, clock):
         "groups_var": sparse.csc_matrix((np.ones(len(members), bool), members, starts)),
     }
     case = Case(X, y, pk.prox.OverlappingGroupLinf(groups))
-    peer = partial(with_spams, case, spams.fistaGraph, graph, "graph")
-    yield "OverlappingGroupLinf", "p53", "SPAMS", *case.against(peer, clock)
+    yield (
+        "OverlappingGroupLinf",
+        "p53",
+        "SPAMS",
+        *against_spams(case, spams.fistaGraph, graph, "graph", clock),
+    )
     for kind in (pk.prox.OverlappingGroupL2, pk.prox.LatentGroupL2):
         problem = pk.Problem(pk.smooth.LeastSquares(X, y, intercept=True), kind(groups))
         yield kind.__name__, "p53", *["-"] * 6, best_time(partial(pk.solve_path, problem), clock)[0]

@@ -13,7 +13,7 @@ from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import KernelForm
 from proxkit.core._types import Array, Matrix, Shape
 from proxkit.core._validation import as_number, as_weights
-from proxkit.prox._shared import Sublinear, as_input, like_input
+from proxkit.prox._shared import as_input, like_input
 from proxkit_cy.operators.overlap import Cover
 
 
@@ -45,10 +45,10 @@ def _read_groups(groups: Any) -> tuple[Array, Array]:
     return np.cumsum([0, *map(len, rows)], dtype=np.intp), np.concatenate(rows)
 
 
-class Covered(Sublinear):
+class Covered(ProxOperator):
     """A norm that a kernel computes from groups of rows. A group has all the entries of its rows."""
 
-    sparsifying = True
+    convex = sparsifying = True
     _kind: ClassVar[type[Cover]]
     #: The last kernel, with the shape and the weights that it serves.
     _built: tuple[Shape, Array, Cover] | None = None
@@ -102,6 +102,14 @@ class Covered(Sublinear):
         x = as_input(x)
         out = self._kernel(x.shape).prox_rows(flat(x)[None], as_number(step, "step"))
         return like_input(out.reshape(x.shape), x)
+
+    def dual_scale(self, z: Array) -> float:
+        z = as_input(z)
+        return self._kernel(z.shape).dual_scale_rows(flat(z)[None])
+
+    def conjugate(self, z: Array) -> float:
+        z = as_input(z)
+        return self._kernel(z.shape).conjugate_rows(flat(z)[None])
 
     def group_norms(self, x: Array) -> Array:
         """The norm of each group at ``x``, without its weight. The selected groups are those above zero."""

@@ -13,7 +13,7 @@ from proxkit.core._types import Array, Matrix, Shape
 from proxkit.prox._cover import Covered, flat
 from proxkit.prox._forms import peaks
 from proxkit.prox._groups import GroupL2
-from proxkit.prox._shared import DUAL_SLACK, Jacobian, as_float64, dual_scale_from_prox, indicator
+from proxkit.prox._shared import Jacobian, as_float64
 from proxkit_cy.operators import overlap
 
 # Up to this many active groups, the Jacobian's system is factored as a dense matrix.
@@ -40,22 +40,7 @@ def _plus_low_rank(diagonal: Array, rows: Matrix, system: Matrix) -> Jacobian:
 
 
 class _SumOverGroups(Covered):
-    """``sum_g w_g |x[g]|`` in some norm. Its dual norm has no closed form, so the prox finds it."""
-
-    def _reaches_free_rows(self, z: Array) -> bool:
-        free = np.ones(len(z), bool)
-        self._entries(z.shape)
-        free[self._members[np.repeat(self.weights > 0, np.diff(self._starts))]] = False
-        return bool(z[free].any())
-
-    def dual_scale(self, z: Array) -> float:
-        z = as_float64(z)
-        return 0.0 if self._reaches_free_rows(z) else dual_scale_from_prox(self, z)
-
-    def conjugate(self, z: Array) -> float:
-        z = as_float64(z)
-        outside = np.abs(self.prox(z, 1 + DUAL_SLACK)).max()
-        return indicator(outside <= 1e-14 * np.abs(z).max() and not self._reaches_free_rows(z))
+    """``sum_g w_g |x[g]|`` in some norm."""
 
     def _copies(self, shape: Shape) -> tuple[Matrix, Array]:
         """The map that lists the entries of one group after another, and the group of each."""
@@ -224,10 +209,6 @@ class LatentGroupL2(Covered):
     """
 
     _kind = overlap.Latent
-
-    def dual_scale(self, z: Array) -> float:
-        z = as_float64(z)
-        return self._kernel(z.shape).dual_scale_rows(flat(z)[None])
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         z = as_float64(z)

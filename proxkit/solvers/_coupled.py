@@ -35,6 +35,8 @@ class Coupled:
 
     def survey(self, x: Array, gradient: Array, lam: float, may_drop: bool) -> int:
         wanted = x.any(axis=1)
+        if wanted.all() and self._held.all():
+            return len(wanted)
         scores = row_norms(self._landed(x, gradient, lam, norm(x) / (norm(gradient) or 1.0) or 1.0))
         scores[wanted if may_drop else wanted | self._held] = 0.0
         eager, room = np.flatnonzero(scores), max(_BATCH, np.count_nonzero(wanted))

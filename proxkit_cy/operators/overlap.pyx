@@ -6,7 +6,7 @@ from libc.string cimport memcpy, memset
 
 from proxkit_cy.kernel cimport Kernel
 from proxkit_cy.common.level cimport find_level, top_key
-from proxkit_cy.common.vector cimport axpy, dot
+from proxkit_cy.common.vector cimport DUAL_SLACK, axpy, dot
 
 import numpy as np
 
@@ -62,7 +62,7 @@ cdef class Cover(Kernel):
         return n == self.n
 
     cdef Py_ssize_t work_size(self, Py_ssize_t n) noexcept nogil:
-        return 10 * self.n + 14 * self.count + 3 * self.stored + 4
+        return 12 * self.n + 14 * self.count + 3 * self.stored + 4
 
     cdef double group_norm(self, const double* x, Py_ssize_t g) noexcept nogil:
         cdef Py_ssize_t e
@@ -82,6 +82,41 @@ cdef class Cover(Kernel):
         for g in range(self.count):
             total += self.costs[g] * self.group_norm(x, g)
         return total
+
+    cdef bint reaches_free_entries(self, const double* z, double* work) noexcept nogil:
+        cdef Py_ssize_t g, e
+        memcpy(work, z, self.n * sizeof(double))
+        for g in range(self.count):
+            if self.costs[g] > 0:
+                for e in range(self.starts[g], self.starts[g + 1]):
+                    work[self.members[e]] = 0.0
+        return largest(work, self.n) != 0
+
+    cdef double dual_scale(self, const double* z, const double* weights, Py_ssize_t n,
+                           double* work) noexcept nogil:
+        # |prox(z, t)| is the distance from z to t times the dual ball. Newton's method rises to its root.
+        cdef double* outside = take(&work, n)
+        cdef double step = 1, longer, noise = 1e-14 * largest(z, n)
+        cdef Py_ssize_t _
+        if self.reaches_free_entries(z, work):
+            return 0.0
+        for _ in range(100):
+            self.prox(z, NULL, outside, n, step, work)
+            if not largest(outside, n) > noise:
+                break
+            longer = dot(z, outside, n) / self.value(outside, NULL, n, work)
+            if not longer > step:
+                break
+            step = longer
+        return 1 / step
+
+    cdef double conjugate(self, const double* z, const double* weights, Py_ssize_t n,
+                          double* work) noexcept nogil:
+        cdef double* outside = take(&work, n)
+        if self.reaches_free_entries(z, work):
+            return INFINITY
+        self.prox(z, NULL, outside, n, 1 + DUAL_SLACK, work)
+        return 0.0 if largest(outside, n) <= 1e-14 * largest(z, n) else INFINITY
 
     cdef void fill_norms(self, const double* x, double* out, double* work) noexcept nogil:
         cdef Py_ssize_t g

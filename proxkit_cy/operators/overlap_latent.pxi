@@ -208,3 +208,7 @@ cdef class Latent(Cover):
             if scale * norm > self.costs[g]:
                 scale = self.costs[g] / norm
         return scale
+
+    cdef double conjugate(self, const double* z, const double* weights, Py_ssize_t n,
+                          double* work) noexcept nogil:
+        return 0.0 if self.dual_scale(z, weights, n, work) >= 1 - DUAL_SLACK else INFINITY
