@@ -108,7 +108,8 @@ def solve_path(
     if (solver, sieve, callback, checkpoint) == ("auto", "auto", None, None) and type(standard) is Standard:
         follower = Follower.of(problem.with_lam(1.0), state.x) if problem._loss is None else None
     for index in order:
-        found = follower and follower.solve(float(lams[index]), tol, driver.max_iter, driver.deadline)
+        lam = float(lams[index])
+        found = None if follower is None else follower.solve(lam, tol, driver.max_iter, driver.deadline)
         if found is not None:
             results[index], state = _with_intercept(problem.smooth, found), State(found.x)
             continue

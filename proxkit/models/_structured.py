@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
-from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.multiclass import check_classification_targets, is_multilabel
 from sklearn.utils.validation import _check_sample_weight, validate_data
 
 from proxkit.api import solve
@@ -178,7 +178,7 @@ class StructuredClassifier(_Structured, Classification):
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, *, groups: Any = None) -> Self:
         """Fit the model. ``groups`` labels the rows for a splitter that keeps some together."""
-        self._multilabel = y is not None and type_of_target(y, "y") == "multilabel-indicator"
+        self._multilabel = y is not None and is_multilabel(y)
         X, y = validate_data(
             self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, multi_output=self._multilabel
         )

@@ -1,6 +1,7 @@
 """The follower's passes for a penalty that couples its entries, through its public methods alone."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -17,7 +18,8 @@ class Coupled:
 
     def __init__(self, problem: Problem, descent: Descent) -> None:
         self._penalty, self._shape, self._descent = problem.penalty, problem.shape, descent
-        self.weigh, self.image, self.run = descent.weigh, descent.image, descent.run
+        self.weigh, self.run = descent.weigh, descent.run
+        self.image, self.gradient = descent.image, descent.gradient
         self._held = np.zeros(problem.shape[0], bool)
 
     def measure(self, x: Array, gradient: Array, lam: float) -> tuple[float, float, float, float]:
@@ -34,12 +36,12 @@ class Coupled:
         return norm(self._landed(x, gradient, lam, step) - x) / step
 
     def survey(self, x: Array, gradient: Array, lam: float, may_drop: bool) -> int:
-        wanted = x.any(axis=1)
+        wanted: Any = x.any(axis=1)
         if wanted.all() and self._held.all():
             return len(wanted)
         scores = row_norms(self._landed(x, gradient, lam, norm(x) / (norm(gradient) or 1.0) or 1.0))
         scores[wanted if may_drop else wanted | self._held] = 0.0
-        eager, room = np.flatnonzero(scores), max(_BATCH, np.count_nonzero(wanted))
+        eager, room = np.flatnonzero(scores), max(_BATCH, int(np.count_nonzero(wanted)))
         wanted[eager if len(eager) <= room else eager[np.argpartition(scores[eager], -room)[-room:]]] = True
         if not (may_drop and np.count_nonzero(self._held) > 1.2 * np.count_nonzero(wanted) + 20):
             wanted |= self._held

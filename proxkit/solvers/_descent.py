@@ -51,6 +51,7 @@ def set_up(problem: Problem, loss: SmoothTerm | None, form: BlockForm, *, whole:
     outer, design = problem.smooth.split()
     n, width = problem.shape[0], math.prod(problem.shape[1:])
     intercept, scale, bends = loss is not None and outer.intercept_form() is not None, 1.0, None
+    matrix: Matrix
     if loss is None:
         matrix, gram = dense(problem.smooth.hessian(np.zeros(problem.shape))), True
     else:

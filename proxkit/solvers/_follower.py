@@ -32,6 +32,27 @@ class _Point(NamedTuple):
     slope: Array
 
 
+class _Pull(NamedTuple):
+    """What ``Descent.gradient`` returns."""
+
+    dual: Array
+    gradient: Array
+    step: Array
+    gain: float
+
+
+class _Proof(NamedTuple):
+    """The objective, its distance from the dual's, the dual's scale and the gradient's norm."""
+
+    objective: float
+    gap: float
+    scale: float
+    steepness: float
+
+
+_UNPROVED = _Proof(math.inf, math.inf, 0.0, 0.0)
+
+
 class Follower:
     """Solves a problem at one falling ``lam`` after another, where it can prove the answer at little cost.
 
@@ -43,7 +64,7 @@ class Follower:
     def __init__(self, problem: Problem, loss: SmoothTerm, form: BlockForm | None) -> None:
         outer, design = problem.smooth.split()
         assert design is not None
-        self._problem, self._loss, self._design = problem, loss, design
+        self._problem, self._loss, self._factor, self._n_iter = problem, loss, form.factor if form else 1.0, 0
         self._form, self._setup = (
             outer.intercept_form(),
             set_up(problem, loss, form or BlockForm(Kernel()), whole=False),
@@ -79,123 +100,116 @@ class Follower:
         """Stand at a solution that was found elsewhere."""
         if self._failures >= _PATIENCE:
             return
-        x = as_rows(x)
-        shift = None if self._form is None else self._form.shift(self._descent.image(x).reshape(self._shape))
+        x, shift = as_rows(x), None
+        if self._form is not None:
+            shift = np.atleast_1d(self._form.shift(self._descent.image(x, None).reshape(self._shape)))
         self._here, self._lam = self._evaluate(x, shift), lam
         self._before: tuple[_Point, float] | None = None
-        self._take_bends(self._here)
-        self._take_gradient(self._here)
+        self._reweigh(self._here)
+        self._pull = _Pull(*self._descent.gradient(self._here.slope))
+
+    def solve(self, lam: float, tol: float, max_iter: int, deadline: float) -> Result | None:
+        """The certified solution, or None. Its ``intercept`` is that of the design as the term holds it."""
+        if self._failures >= _PATIENCE or not lam > 0:
+            return None
+        began, sizes = time.perf_counter(), list[int]()
+        found = self._rounds(lam, tol, min(max_iter, _ITERATIONS), deadline, sizes)
+        self._failures = 0 if found is not None else self._failures + 1
+        return None if found is None else self._result(*found, sizes, time.perf_counter() - began)
 
     def _evaluate(self, x: Array, shift: Any) -> _Point:
-        predictions = self._descent.image(x).reshape(self._shape)
-        if shift is not None:
-            predictions += shift
+        predictions = self._descent.image(x, shift).reshape(self._shape)
         value, slope = self._loss.value_and_gradient(predictions)
-        return _Point(x, shift, predictions, value, as_rows(slope))
+        return _Point(x, shift, predictions, value, np.ascontiguousarray(slope).reshape(len(slope), -1))
 
-    def _take_bends(self, point: _Point) -> None:
-        bends = self._loss.hessian_diagonal(point.predictions)
-        assert bends is not None
-        if not self._loss.quadratic:
+    def _reweigh(self, point: _Point) -> None:
+        if not self._loss.quadratic and (bends := self._loss.hessian_diagonal(point.predictions)) is not None:
             self._descent.weigh(bends, LEAST_DAMPING, False)
-        if self._form is not None:
-            self._total = float(bends.sum()) or 1.0
-            self._shares = bends[:, None] / self._total
 
-    def _take_gradient(self, point: _Point) -> None:
-        """With an intercept, a dual point must sum to zero: take the slope one Newton step of it further."""
-        self._dual = point.slope
-        if self._form is not None:
-            self._imbalance = point.slope.sum(axis=0)
-            self._dual = point.slope - self._shares * self._imbalance
-        self._gradient = as_rows(self._design.adjoint(self._dual.reshape(self._shape)))
-
-    def _certify(self, point: _Point, weight: float) -> tuple[float, float, float, float]:
-        """The objective, its distance from the dual's, the dual's scale and the gradient's norm."""
-        penalty, scale, slack, steepness = self._descent.measure(point.x, self._gradient, weight)
-        gap = self._loss.conjugate_gap(point.predictions, (scale * self._dual).reshape(self._shape))
+    def _certify(self, point: _Point, lam: float) -> _Proof:
+        penalty, scale, slack, steepness = self._descent.measure(
+            point.x, self._pull.gradient, lam * self._factor
+        )
+        gap = self._loss.conjugate_gap(point.predictions, scale * self._pull.dual.reshape(self._shape))
         if gap is None:
             gap = (1 - scale) * (point.value - self._loss.lower_bound) if self._form is None else math.inf
-        return point.value + penalty, max(gap + slack, 0.0), scale, steepness
+        return _Proof(point.value + penalty, max(gap + slack, 0.0), scale, steepness)
 
     def _guess(self, lam: float) -> tuple[Array | None, Any]:
+        """The next ``x`` and intercept on the line through the last two."""
         if self._before is None or not (step := self._lam - self._before[1]) < 0:
             return None, None
         before, here, reach = self._before[0], self._here, min((lam - self._lam) / step, 2.0)
         shift = None if here.shift is None else here.shift + reach * (here.shift - before.shift)
         return continued(before.x, here.x, reach), shift
 
-    def solve(self, lam: float, tol: float, max_iter: int, deadline: float) -> Result | None:
-        """The certified solution, or None. Its ``intercept`` is that of the design as the term holds it."""
-        if self._failures >= _PATIENCE or not lam > 0:
-            return None
-        with np.errstate(over="ignore", invalid="ignore"):
-            result = self._solve(lam, tol, min(max_iter, _ITERATIONS), deadline)
-        self._failures = 0 if result is not None else self._failures + 1
-        return result
-
-    def _solve(self, lam: float, tol: float, max_iter: int, deadline: float) -> Result | None:
-        began, setup, descent, exact = time.perf_counter(), self._setup, self._descent, self._loss.quadratic
-        weight, point, n_iter = lam * setup.factor * setup.scale, self._here, 0
-        sizes: list[int] = []
+    def _rounds(
+        self, lam: float, tol: float, max_iter: int, deadline: float, sizes: list[int]
+    ) -> tuple[_Proof, int] | None:
+        """Choose a working set, minimize a quadratic model on it, and certify, until that succeeds."""
+        setup, descent, exact, point, n_iter = self._setup, self._descent, self._loss.quadratic, self._here, 0
+        if not math.isfinite(self._pull.gain):
+            return None  # no row's loss curves, so nothing balances the intercept
         guess, shift = self._guess(lam)
-        objective, gap = math.inf, math.inf
-        if guess is None or not point.x.any():
-            objective, gap, scale, steepness = self._certify(point, weight)
+        proof = self._certify(point, lam) if guess is None or not self._n_iter else _UNPROVED
         # The strong rule: a variable may enter if its gradient can keep pace with lam.
         foresight = max(2 - self._lam / lam, 0.9) if self._lam >= lam else 0.9
-        while not gap <= tol * max(abs(objective), abs(objective - gap)) < math.inf:
+        while not proof.gap <= tol * max(abs(proof.objective), abs(proof.objective - proof.gap)) < math.inf:
             if len(sizes) == _ROUNDS or n_iter >= max_iter or time.perf_counter() > deadline:
                 return None
-            sizes.append(descent.survey(point.x, self._gradient, foresight * weight, not sizes))
-            if not exact and (len(sizes) != 2 or gap > 1e-3 * abs(objective)):
+            sizes.append(
+                descent.survey(point.x, self._pull.gradient, foresight * lam * self._factor, not sizes)
+            )
+            # A model that has nearly served is good for one more round.
+            if not exact and (len(sizes) != 2 or proof.gap > 1e-3 * abs(proof.objective)):
                 if guess is not None:
                     point, guess = self._evaluate(guess, shift), None
-                self._take_bends(point)
-            size = min(abs(objective), self._size) if len(sizes) == 1 else abs(objective)
+                self._reweigh(point)
+            size = self._size if proof is _UNPROVED else abs(proof.objective)
             x, moves, sweeps, _ = descent.run(
                 *(point.x, point.slope if setup.scale == 1 else point.slope / setup.scale, guess),
                 *(lam * setup.factor, self._accuracy * tol * size / setup.scale, 0.0 if exact else 1e-3),
                 setup.sweeps(max_iter - n_iter, sizes[-1] / len(point.x)),
             )
-            n_iter, guess, last = n_iter + sweeps, None, objective
+            n_iter, guess, last = n_iter + sweeps, None, proof.objective
             point = self._evaluate(x, None if point.shift is None else point.shift + moves)
-            self._take_gradient(point)
-            objective, gap, scale, steepness = self._certify(point, weight)
-            if not objective <= last + 1e-9 * abs(last):
+            self._pull = _Pull(*descent.gradient(point.slope))
+            if not math.isfinite(point.value + self._pull.gain):
+                return None
+            proof = self._certify(point, lam)
+            if not exact and not proof.objective <= last + 1e-9 * abs(last):
                 return None  # a full Newton step was too long
             if len(sizes) > 1 and sizes[-1] == sizes[-2] and (exact or len(sizes) > 2):
                 self._accuracy = max(0.3 * self._accuracy, 1e-6)  # the kernel's estimate was too kind
-        spare = math.sqrt(0.3 * tol * abs(objective) / gap) if gap else math.inf
+        spare = math.sqrt(0.3 * tol * abs(proof.objective) / proof.gap) if proof.gap else math.inf
         self._accuracy = min(self._accuracy * min(max(spare, 0.9), 1.3), self._loosest)
-        self._before, self._here, self._lam, self._size = (self._here, self._lam), point, lam, abs(objective)
+        self._before, self._here, self._lam = (self._here, self._lam), point, lam
+        self._size, self._n_iter = abs(proof.objective), n_iter
+        return proof, n_iter
 
-        relative, shape = gap / (1 + abs(objective) + abs(objective - gap)), self._problem.shape
-        step = norm(point.x) / (max(self._far, steepness) or 1.0) or 1.0
-        residual = descent.residual(point.x, self._gradient, weight, step)
-        kkt = relative_residual(self._problem, point.x, objective, residual, steepness, self._far)
-        intercept = None
-        if point.shift is not None:
-            nudge = self._imbalance / self._total
-            intercept, objective = (
-                (point.shift - nudge).reshape(shape[1:]),
-                objective - 0.5 * nudge.dot(self._imbalance),
-            )
-        seconds = time.perf_counter() - began
+    def _result(self, proof: _Proof, n_iter: int, sizes: list[int], seconds: float) -> Result:
+        point, pull, shape = self._here, self._pull, self._problem.shape
+        gap = proof.gap / (1 + abs(proof.objective) + abs(proof.objective - proof.gap))
+        objective, step = (
+            proof.objective - pull.gain,
+            norm(point.x) / (max(self._far, proof.steepness) or 1.0),
+        )
+        residual = self._descent.residual(point.x, pull.gradient, self._lam * self._factor, step or 1.0)
+        kkt = relative_residual(self._problem, point.x, objective, residual, proof.steepness, self._far)
         return Result(
-            x=point.x.reshape(shape).copy() if not sizes else point.x.reshape(shape),
-            dual=(-scale * self._gradient).reshape(shape),
-            intercept=intercept,
-            objective=float(objective),
-            gap=relative,
+            x=(point.x if sizes else point.x.copy()).reshape(shape),
+            dual=-proof.scale * pull.gradient.reshape(shape),
+            intercept=None if point.shift is None else (point.shift + pull.step).reshape(shape[1:]),
+            objective=objective,
+            gap=gap,
             kkt=kkt,
             converged=True,
             convex=True,
             status="converged",
             n_iter=n_iter,
             seconds=seconds,
-            lam=lam,
+            lam=self._lam,
             method=self._method,
-            history=[Record(n_iter, seconds, objective, relative, kkt)],
+            history=[Record(n_iter, seconds, objective, gap, kkt)],
             reduced_sizes=sizes,
         )

@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dsyrk
+from scipy.linalg.cython_blas cimport dgemv, dsyrk
 
 from proxkit_cy.common.vector cimport axpy, dot
 
@@ -46,6 +46,17 @@ cdef inline void add_column(const Columns* a, Py_ssize_t j, double factor, doubl
     else:
         for i in range(a.begin[j], a.end[j]):
             v[indices[i]] += factor * data[i]
+
+
+cdef void all_products(const Columns* a, int count, double* v, double* out, int stride) noexcept nogil:
+    """Of a whole matrix, whose columns lie one after another."""
+    cdef int j, length = a.length, one = 1
+    cdef double unit = 1, zero = 0
+    if a.indices == NULL:
+        dgemv("T", &length, &count, &unit, <double*> a.data, &length, v, &one, &zero, out, &stride)
+    else:
+        for j in range(count):
+            out[<Py_ssize_t> j * stride] = column_product(a, j, v)
 
 
 cdef Columns as_columns(matrix, list keep_alive) except *:

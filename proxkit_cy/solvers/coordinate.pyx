@@ -1,7 +1,7 @@
 """Block coordinate descent on a quadratic plus any compiled operator, with Anderson and Newton steps."""
 
 cimport cython
-from libc.math cimport INFINITY, copysign, fabs, log, sqrt
+from libc.math cimport INFINITY, NAN, copysign, fabs, log, sqrt
 from libc.string cimport memcpy, memset
 
 from proxkit_cy.kernel cimport Kernel
@@ -53,7 +53,8 @@ cdef class Descent:
     cdef unsigned char[::1] chosen            # whether each block is in it
     cdef double[:, ::1] weights, working_weights  # in those orders
     cdef double[:, ::1] table                 # three spare arrays of the size of x
-    cdef double[::1] roots, work
+    cdef double[::1] roots, bends, work
+    cdef double total                         # of the bends
 
     def __cinit__(self, matrix not None, Kernel kernel not None, const double[:, :] weights,
                   const Py_ssize_t[:] labels, Py_ssize_t width, bint gram, bint intercept, bint convex):
@@ -87,6 +88,7 @@ cdef class Descent:
             raise ValueError(f"the operator cannot take {n * width} entries")
         self.work = np.empty(max(work, kernel.work_size(n * width)) + 1)
         self.table, self.roots = np.empty((3, n * width)), np.empty(self.m)
+        self.bends, self.total = np.ones(self.m), self.m
         self.weights = None if weights is None else np.asarray(weights).take(order, 0)
         self.working_weights = None if weights is None else np.empty((n, width))
         self.rows, self.working_starts = np.empty(n, np.intp), np.empty(n + 1, np.intp)
@@ -137,8 +139,10 @@ cdef class Descent:
         cdef double top = 0, total = 0
         if bends.shape[0] != self.m or self.model.given:
             raise ValueError("bends must have an entry for each row of a design")
+        self.total = 0.0
         for i in range(self.m):
-            top = max(top, bends[i])
+            top, self.bends[i] = max(top, bends[i]), bends[i]
+            self.total += bends[i]
         for i in range(self.m):
             self.roots[i] = bends[i] + damping * top
             total += self.roots[i]
@@ -209,18 +213,48 @@ cdef class Descent:
                 levels[t] /= -self.model.root_norm
         return result, shifts, count, s.steepest
 
-    def image(self, const double[:, ::1] x not None):
-        """``matrix @ x``, from the nonzeros alone."""
+    def image(self, const double[:, ::1] x not None, const double[::1] shifts):
+        """``matrix @ x + shifts``, from the nonzeros alone."""
         cdef Py_ssize_t j, t
         self.check(x, self.n)
-        result = np.zeros((self.width, self.m))
+        if shifts is not None and shifts.shape[0] != self.width:
+            raise ValueError("shifts must have an entry for each column of x")
+        result = np.empty((self.width, self.m))
         cdef double[:, ::1] out = result
         with nogil:
             for t in range(self.width):
+                for j in range(self.m):
+                    out[t, j] = shifts[t] if shifts is not None else 0.0
                 for j in range(self.n):
                     if x[j, t] != 0:
                         add_column(&self.model.source, j, x[j, t], &out[t, 0])
         return result.T
+
+    def gradient(self, const double[:, ::1] slope not None):
+        """The loss's gradient after a Newton step in the intercept, which makes it sum to zero.
+
+        Returns that gradient, ``matrix.T`` times it, the step and how much it lowers the loss.
+        """
+        cdef Py_ssize_t i, t
+        cdef double step, gain = 0
+        cdef double total = self.total if self.total > 0 else NAN if self.model.centred else 1.0
+        self.check(slope, self.m)
+        balanced, pulled = np.empty((self.width, self.m)), np.empty((self.n, self.width))
+        steps = np.empty(self.width)
+        cdef double[:, ::1] dual = balanced, out = pulled
+        cdef double[::1] moves = steps
+        with nogil:
+            for t in range(self.width):
+                step = 0.0
+                for i in range(self.m if self.model.centred else 0):
+                    step -= slope[i, t]
+                step /= total
+                moves[t] = step
+                gain += 0.5 * step * step * total
+                for i in range(self.m):
+                    dual[t, i] = slope[i, t] + step * self.bends[i]
+                all_products(&self.model.source, self.n, &dual[t, 0], &out[0, t], self.width)
+        return balanced.T, pulled, steps, gain
 
     cdef void arrange(self, const double* source, double factor, double* out) noexcept nogil:
         """A multiple of an array, with its rows in the order of the blocks."""

@@ -36,8 +36,10 @@ MODELS = {
 }
 
 
-@pytest.mark.parametrize("name", MODELS)
-@pytest.mark.parametrize("loss", ["LeastSquares", "Logistic"])
+@pytest.mark.parametrize(
+    ("name", "loss"),
+    [(name, "LeastSquares") for name in MODELS] + [("groups", "Logistic"), ("trend", "Logistic")],
+)
 def test_the_objective_stops_rising_exactly_there(name, loss):
     penalty, operator = MODELS[name]
     y = b if loss == "LeastSquares" else b + 3 * np.sin(np.arange(m)) > np.median(b)

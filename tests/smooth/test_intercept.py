@@ -102,8 +102,8 @@ def partial_likelihood(u, ties):
 @pytest.mark.parametrize("ties", ["efron", "breslow"])
 def test_cox_matches_the_sum_over_risk_sets(ties):
     fit, Z = S.Cox(A, time, event, ties=ties, weights=w, offset=offset), A - A.mean(axis=0)
-    pk.testing.check_smooth(fit, examples=3)
-    pk.testing.check_smooth(fit.split()[0], examples=3)
+    pk.testing.check_smooth(fit, at=np.linspace(-1, 1, n))
+    pk.testing.check_smooth(fit.split()[0], at=np.linspace(-500, 500, m))
 
     def objective(parts):
         return partial_likelihood(Z @ (parts[:n] - parts[n:]) + offset, ties) + 0.2 * parts.sum()
