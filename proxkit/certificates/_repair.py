@@ -206,14 +206,16 @@ def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: flo
         idle = 0 if left < 0.5 * least else idle + 1
         if left < least:
             best, least = _Bound(objective - lagrangian.plain_value(point), point.dual), left
-        if least <= (BALANCED if idle else 0.01 * BALANCED):
+        if least <= (BALANCED if idle or effort < math.inf else 0.01 * BALANCED):
             break
         if system.products > effort:
             break
         floor = (
             (min(level, 1.0) if scales.curved else level) * min(max(left, 1e-13), 1e-3) * 0.1 ** min(idle, 4)
         )
-        last, point = point, lagrangian.newton_step(system, point, 1e-4, floor).point
+        # Where each digit costs products, no more are sought than the balance needs.
+        share = 1e-4 if effort == math.inf else min(max(0.2 * BALANCED / left, 1e-4), 0.1)
+        last, point = point, lagrangian.newton_step(system, point, share, floor).point
         if point is last:
             break
     # At the edge of a domain a gradient is all rounding error, and passes for balanced. A step tells.

@@ -125,7 +125,9 @@ def singular_jacobian(left: Array, values: Array, right: Array, changed: Array, 
     scale = float(values.max(initial=0.0))
     slopes = np.array([inner(unit) for unit in np.eye(len(values))])
     own = slopes.diagonal()[:, None]
-    symmetric = _quotients(changed[:, None] - changed, values[:, None] - values, lambda: own - slopes, scale)
+    symmetric = _quotients(
+        changed[:, None] - changed, values[:, None] - values, lambda: (own + own.T) / 2 - slopes, scale
+    )
     skew = _quotients(changed[:, None] + changed, values[:, None] + values, lambda: own, scale)
     outside = skew.diagonal().copy()
 
@@ -139,10 +141,22 @@ def singular_jacobian(left: Array, values: Array, right: Array, changed: Array, 
     return product
 
 
-def eigen_jacobian(values: Array, vectors: Array, changed: Array, slopes: Array) -> Jacobian:
-    """The same for a map of single eigenvalues, which ignores the skew part of its input."""
-    scale = float(np.abs(values).max(initial=0.0))
-    between = 0.5 * (slopes[:, None] + slopes)
-    factors = _quotients(changed[:, None] - changed, values[:, None] - values, lambda: between, scale)
-    back = vectors.conj().T
-    return lambda d: vectors @ (0.5 * factors * (back @ (d + d.conj().T) @ vectors)) @ back
+def cone_jacobian(values: Array, vectors: Array) -> Jacobian:
+    """The derivative of the projection on the semidefinite cone, given increasing eigenvalues.
+
+    A product costs in proportion to the number of positive eigenvalues, or of the others if they are fewer.
+    """
+    positive = values > 0
+    flipped = 2 * positive.sum() > len(values)
+    few = ~positive if flipped else positive
+    sizes = np.abs(values)
+    factors = np.full((few.sum(), len(values)), 0.5)
+    factors[:, ~few] = sizes[few, None] / (sizes[few, None] + sizes[~few])
+    chosen, back = np.ascontiguousarray(vectors[:, few]), vectors.conj().T
+
+    def product(direction: Array) -> Array:
+        even = 0.5 * (direction + direction.conj().T)
+        half = chosen @ ((factors * (chosen.conj().T @ even @ vectors)) @ back)
+        return even - (half + half.conj().T) if flipped else half + half.conj().T
+
+    return product

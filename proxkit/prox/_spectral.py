@@ -11,7 +11,7 @@ from proxkit.prox._l0_ball import L0Ball
 from proxkit.prox._l1 import L1
 from proxkit.prox._low_rank import (
     SMALL,
-    eigen_jacobian,
+    cone_jacobian,
     eigenpairs_above,
     gram,
     mapped_by_gram,
@@ -185,7 +185,7 @@ class PSDCone(Sublinear):
     def jacobian(self, x: Array, step: float) -> Jacobian:
         matrix = _matrix(x, square=True)
         values, vectors = np.linalg.eigh(0.5 * (matrix + matrix.conj().T))
-        return eigen_jacobian(values, vectors, np.maximum(values, 0.0), (values > 0).astype(float))
+        return cone_jacobian(values, vectors)
 
     def prox_conjugate(self, z: Array, step: float) -> Array:
         return z - self.prox(z, step)

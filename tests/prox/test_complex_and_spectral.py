@@ -74,6 +74,7 @@ def test_a_complex_l1_norm_is_known_as_a_sum_of_norms():
 @pytest.mark.parametrize("op", [P.Nuclear(), P.Spectral(), P.NuclearBall(2.0), P.PSDCone()], ids=repr)
 def test_spectral_jacobians(op):
     square = isinstance(op, P.PSDCone)
+    assert_is_the_derivative(op, rng.normal(size=(5, 5)) + 1.5 * np.eye(5))
     repeated = np.linalg.qr(rng.normal(size=(4, 4)))[0] * [2, 2, 0.3, 0]
     for x in [
         rng.normal(size=(4, 4)),
