@@ -27,7 +27,7 @@ def for_arrays(problem: Problem) -> Iterator[tuple[Solver, str]]:
     yield solvers.GridPrimalDual(), "total variation denoising has compiled steps"
     if has_grid_differences(problem):
         yield solvers.ADMM(), "on a grid a factorization fills in, and an FFT or a DCT takes its place"
-    elif len(bases(problem)) > 1 and problem.operator.matrix() is None:
+    elif len(bases(problem)) > 1 and any(B is not None and B.matrix() is None for _, B in problem.terms):
         yield solvers.ADMM(), "the map is matrix-free, and an FFT or a DCT guides the linear solves"
 
 

@@ -96,7 +96,18 @@ class Stack(LinearMap):
             return None
         if not any(map(sparse.issparse, blocks)):
             return np.vstack(blocks)  # type: ignore[arg-type]
-        return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+        return sparse.vstack([_compressed(block) for block in blocks], format="csr")
+
+
+def _compressed(block: Matrix) -> Matrix:
+    """A block in CSR form. SciPy's own conversion of a dense one takes several times as long."""
+    if sparse.issparse(block) or block.size >= 2**31:
+        return sparse.csr_array(block)
+    m, n = block.shape
+    columns, starts = np.tile(np.arange(n, dtype=np.int32), m), n * np.arange(m + 1, dtype=np.int32)
+    rows = sparse.csr_array((block.flatten(), columns, starts), shape=block.shape)
+    rows.eliminate_zeros()
+    return rows
 
 
 class StackedPenalty(ProxOperator):

@@ -88,7 +88,8 @@ class LogDet(SmoothTerm):
         return root @ root.T + (x - even)
 
     def conjugate_gap(self, x: Array, v: Array) -> float | None:
-        if norm(v - v.T) > 1e-12 * (norm(v) + norm(self.S)):
+        # The conjugate is finite only at a symmetric v. Prox steps of very different lengths leave rounding.
+        if norm(v - v.T) > 1e-9 * (norm(v) + norm(self.S)):
             return None
         primal, dual = _cholesky(_symmetric(x)), _cholesky(self.S - _symmetric(v))
         if primal is None or dual is None:

@@ -12,7 +12,8 @@ from proxkit.core._types import Array
 from proxkit.core._validation import as_choice, as_integer, as_number
 from proxkit.numerics._bases import is_on_grid
 from proxkit.solvers._admm_penalties import Balance, SpectralRule, first_rhos
-from proxkit.solvers._admm_update import SmoothStep, is_splittable, smooth_step
+from proxkit.solvers._admm_steps import SmoothStep
+from proxkit.solvers._admm_update import is_splittable, smooth_step
 from proxkit.solvers._anderson import Anderson, default_depth
 from proxkit.solvers._entry_units import in_entry_units
 from proxkit.solvers._equilibrate import equilibrated
@@ -99,8 +100,8 @@ class ADMM(Solver):
         shifted, images = y + blocks.scaled(dual, 1 / rhos), blocks.cut(y)
         for k in count(1):
             x = update(x, images, blocks.cut(2 * y - shifted), rhos)
-            image = blocks.image(x)
-            step, images = image - y, blocks.cut(image)
+            image = _joined(images := update.images(x))
+            step = image - y
             last_y, plain = y, shifted + relaxation * step
             if mixer is None or k == 1:
                 shifted = plain
@@ -121,6 +122,10 @@ class ADMM(Solver):
                     mixer.reset()
 
 
+def _joined(parts: list[Array]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
 class _Blocks:
     """The arguments of the penalties, and of ``f`` if that is a block too, as the rows of one array."""
 
@@ -135,11 +140,8 @@ class _Blocks:
     def cut(self, whole: Array) -> list[Array]:
         return [whole[rows] for rows in self.rows]
 
-    def _joined(self, parts: list[Array]) -> Array:
-        return parts[0] if len(parts) == 1 else np.concatenate(parts)
-
     def image(self, x: Array) -> Array:
-        return self._joined([image_of(operator, x) for operator in self._maps])
+        return _joined([image_of(operator, x) for operator in self._maps])
 
     def scaled(self, whole: Array, factors: Array) -> Array:
         out = np.empty(whole.shape)
@@ -159,7 +161,7 @@ class _Blocks:
         ]
         if self._term is not None:
             landed.append(np.asarray(self._term.prox(parts[-1], 1 / rhos[-1])))
-        return self._joined(landed)
+        return _joined(landed)
 
     def first_dual(self, start: State) -> Array:
         dual = np.zeros(self._problem.dual_shape) if start.dual is None else start.dual

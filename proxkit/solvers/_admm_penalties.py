@@ -8,7 +8,7 @@ import numpy as np
 from proxkit.core import Problem
 from proxkit.core._numeric import inner, norm, ratio
 from proxkit.core._types import Array
-from proxkit.solvers._admm_update import SmoothStep
+from proxkit.solvers._admm_steps import SmoothStep
 from proxkit.solvers._splitting import mean_gains, typical_curvature
 from proxkit.solvers._steps import first_rho
 

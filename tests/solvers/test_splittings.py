@@ -34,13 +34,13 @@ def smoothing(x):
 
 
 DESIGNS = {
-    "cosines": (Convolution(np.ones((3, 3)), SHAPE), "_Diagonal"),
-    "callables": (Function(smoothing, smoothing, SHAPE), "_Diagonal"),
-    "waves": (Convolution(rng.random((2, 3)), SHAPE, mode="wrap"), "_Diagonal"),
-    "samples": (Mask(SEEN) @ FFT(SHAPE), "_Diagonal"),
-    "missing pixels": (Mask(SEEN), "_Diagonal"),
-    "zero edges": (Convolution(rng.random((2, 3)), SHAPE, mode="constant"), "_Factored"),
-    "a coil": (Mask(SEEN) @ FFT(SHAPE) @ Diagonal(1 + rng.random(SHAPE)), "_Iterative"),
+    "cosines": (Convolution(np.ones((3, 3)), SHAPE), "Diagonal"),
+    "callables": (Function(smoothing, smoothing, SHAPE), "Diagonal"),
+    "waves": (Convolution(rng.random((2, 3)), SHAPE, mode="wrap"), "Diagonal"),
+    "samples": (Mask(SEEN) @ FFT(SHAPE), "Diagonal"),
+    "missing pixels": (Mask(SEEN), "Diagonal"),
+    "zero edges": (Convolution(rng.random((2, 3)), SHAPE, mode="constant"), "Factored"),
+    "a coil": (Mask(SEEN) @ FFT(SHAPE) @ Diagonal(1 + rng.random(SHAPE)), "Iterative"),
 }
 
 
