@@ -17,6 +17,7 @@ from proxkit.core._reference import first_point
 from proxkit.linops._network import problem_graph
 from proxkit.numerics._newton_system import product_work, shapes
 from proxkit.numerics._scaling import units
+from proxkit.sieves._columns import sparse_term
 from proxkit.sieves._pareto import residual_form
 
 # Below this many rows, a sieve's bookkeeping costs more than it saves.
@@ -28,7 +29,7 @@ _SMALL_SPARSE = 40
 # The iterations that a solver may take to halve its error, before it counts as stalled.
 _PATIENCE: dict[type, float] = {
     solvers.SSNAL: 120,
-    solvers.InteriorPoint: 20,
+    solvers.InteriorPoint: 100,
     solvers.ActiveSet: 5000,
     solvers.EdgeAscent: 2000,
     solvers.CoordinateDescent: 1000,
@@ -37,8 +38,11 @@ _USUAL_PATIENCE = 300
 # A second-order method takes about this many factorizations.
 _FACTORIZATIONS = 25
 # It is preferred where it costs less than this many first-order iterations.
-_AFFORDABLE = 3000
+_AFFORDABLE = 800
 _WORKING_SET, _ZERO_SET, _PARETO = sieves.AdaptiveSieve(), sieves.EnhancedSieve(), sieves.ParetoSieve()
+_COLUMNS = sieves.ColumnSieve()
+# A sieve that repeats an interior-point solve pays only from this much work for a factorization on.
+_WORTH_COLUMNS = 1e9
 
 
 class Candidate(NamedTuple):
@@ -76,7 +80,7 @@ def _with_operator(problem: Problem) -> Iterator[Candidate]:
         return
     cost = newton_cost(problem)
     # Without curvature, a first-order method needs far more iterations.
-    if cost < _AFFORDABLE or (cost < 30 * _AFFORDABLE and not units(problem, first_point(problem)).curved):
+    if cost < _AFFORDABLE or (cost < 100 * _AFFORDABLE and not units(problem, first_point(problem)).curved):
         yield Candidate(solvers.InteriorPoint(), "the penalty is conic, and a factorization is affordable")
         if cost < _AFFORDABLE and shapes(problem).probes <= 40:
             yield Candidate(
@@ -89,8 +93,12 @@ def _with_operator(problem: Problem) -> Iterator[Candidate]:
 
 def newton_cost(problem: Problem) -> float:
     """About how many first-order iterations a second-order solve costs as much as."""
-    equations = shapes(problem).by_rows
-    return math.inf if equations is None else _FACTORIZATIONS * (3 + equations.work / product_work(problem))
+    if (equations := shapes(problem).by_rows) is None:
+        return math.inf
+    # Each large block of the penalty adds an update of low rank.
+    blocks = np.count_nonzero(np.bincount(shapes(problem).labels) > 8)
+    work = equations.work + 10 * blocks * min(blocks + 100, equations.n) * equations.n
+    return _FACTORIZATIONS * (3 + work / product_work(problem))
 
 
 def is_second_order(solver: Solver) -> bool:
@@ -109,8 +117,7 @@ class Rule:
 
     def __init__(self, solver: Solver | str) -> None:
         self._named = named_solver(solver)
-        # A sieve's reduced problems come with a warm start, which an interior-point method would waste.
-        self._instead: dict[type, Solver] = {solvers.InteriorPoint: solvers.SSNAL()}
+        self._instead: dict[type, Solver] = {}
 
     def remember(self, stalled: Solver, successor: Solver) -> None:
         """A sieve's reduced problems are alike, so the later ones need not stall in the same way."""
@@ -118,7 +125,14 @@ class Rule:
 
     def __call__(self, problem: Problem, *, reduced: bool = False) -> Solver:
         chosen = self._named or automatic_solver(problem)
-        other = self._instead.get(type(chosen)) if reduced and self._named is None else None
+        other = self._instead.get(type(chosen)) if reduced else None
+        if (
+            reduced
+            and self._named is None
+            and isinstance(chosen, solvers.InteriorPoint)
+            and problem_graph(problem)
+        ):
+            other = solvers.SSNAL()  # a contracted graph comes with a warm start, which the first would waste
         if other is not None and newton_cost(problem) < _AFFORDABLE and other.missing(problem) is None:
             return other
         if (lack := chosen.missing(problem)) is not None:
@@ -131,6 +145,11 @@ class Rule:
         """The iterations in which ``solver`` must halve its error. It gets more at each new turn."""
         turns = sum(type(other) is type(solver) for other in stalled)
         return _PATIENCE.get(type(solver), _USUAL_PATIENCE) * 4**turns
+
+    def is_outrun(self, problem: Problem, solver: Solver, spent: int, left: float) -> bool:
+        """Whether a second-order solve costs less than a first-order one has, and than it is ``left`` to."""
+        is_first_order = self._named is None and type(solver) not in _PATIENCE
+        return is_first_order and problem.convex and newton_cost(problem) < min(spent, left)
 
     def successor(
         self, problem: Problem, stalled: Sequence[Solver], ended: Sequence[Solver], spent: float = math.inf
@@ -168,6 +187,8 @@ def why_no_sieve(problem: Problem) -> str | None:
     if problem.operator is not None:
         if (form := residual_form(problem)) is not None:
             return why_no_sieve(form.penalized)
+        if _suits_columns(problem):
+            return None
         if not problem.penalty.sparsifying:
             return "the penalty does not declare that it is sparsifying"
         return "the map is not a graph's differences" if problem_graph(problem) is None else None
@@ -182,14 +203,27 @@ def automatic_sieve(problem: Problem) -> Sieve | None:
     """The sieve that ``"auto"`` stands for."""
     if why_no_sieve(problem):
         return None
+    if problem.operator is None:
+        return _WORKING_SET
     return (
-        _WORKING_SET if problem.operator is None else _ZERO_SET if residual_form(problem) is None else _PARETO
+        _PARETO if residual_form(problem) is not None else _COLUMNS if _suits_columns(problem) else _ZERO_SET
     )
+
+
+def _suits_columns(problem: Problem) -> bool:
+    """Whether dropping columns makes the costly maps cheaper, and leaves a problem with a flat smooth term."""
+    if len(problem.shape) > 1 or sparse_term(problem) is None:
+        return False
+    if (equations := shapes(problem).by_rows) is not None and equations.work < _WORTH_COLUMNS:
+        return False
+    matrices = [B.matrix() for _, B in problem.terms if B is not None]
+    is_broad = any(M is not None and M.size > 10 * M.shape[0] for M in matrices)
+    return is_broad and not units(problem, first_point(problem)).curved
 
 
 def is_automatic(sieve: Sieve) -> bool:
     """Whether ``"auto"`` chose this sieve."""
-    return any(sieve is ours for ours in (_WORKING_SET, _ZERO_SET, _PARETO))
+    return any(sieve is ours for ours in (_WORKING_SET, _ZERO_SET, _PARETO, _COLUMNS))
 
 
 @per_problem

@@ -104,12 +104,11 @@ class Driver:
                 if stuck := examiner.is_stuck(self._n_iter):
                     examiner.insist(state, self._n_iter, diagnose=not reduced)
                 yield state, found
-                if stuck:
-                    successor = self.choose.successor(
-                        problem, [*stalled, solver], ended, self._n_iter - began
-                    )
+                spent, left = self._n_iter - began, examiner.forecast(self._n_iter)
+                if stuck or (left and not stalled and self.choose.is_outrun(problem, solver, spent, left)):
+                    successor = self.choose.successor(problem, [*stalled, solver], ended, spent)
                     # A sieve must get its turn back.
-                    if successor or (reduced and self._n_iter - began > 2000):
+                    if successor or (reduced and spent > 2000):
                         break
             else:
                 ended.append(solver)

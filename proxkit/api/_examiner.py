@@ -13,6 +13,7 @@ _EFFORT = 400
 _ROUNDING = 1e-13
 _FAR = 1e-2
 _DIAGNOSES = 3
+_FIRST_FORECAST = 75
 _EARLY = 8
 
 
@@ -27,6 +28,8 @@ class Examiner:
 
     _mark: float
     _eager: bool
+    _due: int
+    _milestone: tuple[int, float]
 
     def __init__(self, problem: Problem, tol: float) -> None:
         self.problem, self.tol = problem, tol
@@ -106,7 +109,7 @@ class Examiner:
 
         If its iterations cost as much as a search for a gap, be ``eager`` to improve on a poor one.
         """
-        self._eager = eager
+        self._eager, self._milestone, self._due = eager, (n_iter, math.inf), _FIRST_FORECAST
         self._began = self._mark_at = n_iter
         self._mark, self._patience = math.inf, patience
 
@@ -116,6 +119,16 @@ class Examiner:
             return False
         self._mark_at, self._patience = n_iter, 2 * self._patience
         return True
+
+    def forecast(self, n_iter: int) -> float:
+        """The iterations still needed at the recent rate, each time the run has doubled. Otherwise zero."""
+        if n_iter - self._began < self._due or self._best is None:
+            return 0.0
+        (then, before), error = self._milestone, self._mark
+        self._milestone, self._due = (n_iter, error), 2 * (n_iter - self._began)
+        if not 0 < self.tol < error < before < math.inf:
+            return 0.0
+        return (n_iter - then) * math.log(error / self.tol) / math.log(before / error)
 
     def is_at_rounding(self) -> bool:
         """Whether the best state is as good as float64 allows."""

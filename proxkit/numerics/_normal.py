@@ -222,3 +222,17 @@ def _updated(rows: Matrix, base: Matrix, diagonal: Array) -> Solve:
         return x - carried @ inner(rows @ x)
 
     return solve
+
+
+def with_update(solve: Solve, vectors: Array, factors: Array) -> Solve:
+    """``solve`` for the matrix plus ``vectors diag(factors) vectors'``. The factors may be negative."""
+    vectors, signs = vectors * np.sqrt(np.abs(factors)), np.where(factors < 0, -1.0, 1.0)
+    carried = solve(np.asfortranarray(vectors))
+    # Rounding can make the subtraction lose all that is left, so a little of it stays.
+    inner = linalg.lapack.dgetrf(vectors.T @ carried + np.diag(signs * (1 - 1e-13 * signs)))[:2]
+
+    def updated(b: Array) -> Array:
+        x = solve(b)
+        return x - carried @ linalg.lapack.dgetrs(*inner, vectors.T @ x)[0]
+
+    return updated

@@ -50,7 +50,7 @@ def working_set_rounds(
     # While rows are still being freed, a rough reduced solution picks them as well as an exact one.
     rough = 0.0 if start.x.any() else 1e-3
     while idle < _PATIENCE:
-        support, gradient = _whole_groups(row_norms(state.x) > 0, groups), last.at_x.gradient
+        support, gradient = whole_groups(row_norms(state.x) > 0, groups), last.at_x.gradient
         previous, free = free, support if may_drop else free | support
         if state is start:
             actual = np.zeros(n)
@@ -67,7 +67,7 @@ def working_set_rounds(
             # Where a constraint couples the rows, a steeper gradient can hide a row that violates now.
             scores = np.maximum(actual, _violations(problem, state, _FORESIGHT * gradient))
             scores[free] = 0.0
-            free = free | _worst(scores, groups, batch, int(np.count_nonzero(support)))
+            free = free | worst(scores, groups, batch, int(np.count_nonzero(support)))
         if not free.any():
             free[0 if groups is None else groups == groups[0]] = True
 
@@ -98,7 +98,7 @@ def _violations(problem: Problem, state: State, gradient: Array) -> Array:
     return row_norms(problem.prox(state.x - step * gradient, step) - state.x)
 
 
-def _whole_groups(rows: Array, groups: Array | None) -> Array:
+def whole_groups(rows: Array, groups: Array | None) -> Array:
     """A mask of rows, widened to the groups that it touches."""
     if groups is None:
         return rows
@@ -107,11 +107,11 @@ def _whole_groups(rows: Array, groups: Array | None) -> Array:
     return touched[groups]
 
 
-def _worst(scores: Array, groups: Array | None, batch: int, rows: int) -> Array:
+def worst(scores: Array, groups: Array | None, batch: int, rows: int) -> Array:
     """A mask of those with the largest positive scores: ``batch`` rows or groups, or ``rows`` if more."""
     if groups is not None:
         totals = np.bincount(groups, scores**2)
-        return _worst(totals, None, batch, rows * len(totals) // len(groups))[groups]
+        return worst(totals, None, batch, rows * len(totals) // len(groups))[groups]
     chosen, count = scores > 0, max(batch, rows)
     violators = np.flatnonzero(chosen)
     if len(violators) > count:

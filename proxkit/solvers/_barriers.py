@@ -14,8 +14,8 @@ from scipy import sparse
 from proxkit.core._conic import ConicPiece
 from proxkit.core._types import Array, Matrix
 
-# Groups up to this size enter the factorization exactly. Conjugate gradients make up for the few larger ones.
-_SMALL_GROUP, _FEW_GROUPS = 40, 10
+# A group up to this size enters the factorization as a block, and a larger one as an update of low rank.
+_SMALL_GROUP, _MOST_UPDATES = 8, 1000
 
 
 class Barrier(ABC):
@@ -23,7 +23,8 @@ class Barrier(ABC):
 
     z: Array
     degree: int
-    is_exact = True
+    #: What ``W`` has beyond the result of ``linearize``: vectors in columns, and a factor for each.
+    update: tuple[Matrix, Array] | None = None
 
     def __init__(self, piece: ConicPiece, stiffness: Array) -> None:
         self.piece, self.stiffness = piece, stiffness
@@ -133,7 +134,11 @@ class Intervals(Barrier):
         return self._shift
 
     def follow(self, move: Array) -> float:
-        self._move, self._moves, reach = self._weights * move + self._shift, [], math.inf
+        return self.take(self._weights * move + self._shift)
+
+    def take(self, move: Array) -> float:
+        """``follow``, given the move of ``z`` itself."""
+        self._move, self._moves, reach = move, [], math.inf
         for (rows, sign), room, slack, aim in zip(
             self._sides, self._rooms, self._slacks, self._aims, strict=True
         ):
@@ -169,9 +174,8 @@ class Cones(Barrier):
         self.degree, self._heads = len(sizes), np.unique(labels, return_index=True)[1]
         self._tails: Any = slice(None) if self._is_norm else np.setdiff1d(np.arange(len(labels)), self._heads)
         self._of, self._root = labels[self._tails], np.sqrt(stiffness[self._heads])
-        small = sizes <= _SMALL_GROUP
-        self._explicit = (small | ((~small).sum() > _FEW_GROUPS))[labels]
-        self.is_exact = bool(self._explicit.all())
+        large = (sizes > _SMALL_GROUP) & (np.count_nonzero(sizes > _SMALL_GROUP) <= _MOST_UPDATES)
+        self._large, self._explicit = np.flatnonzero(large), ~large[labels]
 
     def _dot(self, a: Array, b: Array) -> Array:
         return np.bincount(self._of, a * b, self.degree)
@@ -231,10 +235,21 @@ class Cones(Barrier):
         else:
             self._axis, self._factor = self._whole((self._w[0], -w1)), 2 * inverse
             self._diagonal[self._heads] *= -1
+        rows, shape = np.arange(len(labels) + 1), (len(labels), self.degree)
+        if len(large := self._large):
+            vectors, factors = (
+                sparse.csr_array((self._axis, labels, rows), shape=shape)[:, large],
+                self._factor[large],
+            )
+            if not self._is_norm:  # the head's diagonal entry went in with the wrong sign
+                vectors = sparse.hstack(
+                    [vectors, sparse.eye_array(len(labels), format="csc")[:, self._heads[large]]]
+                )
+                factors = np.append(factors, -2 * inverse[large])
+            self.update = vectors, factors
         if not self._explicit.any():
             return np.abs(self._diagonal)
-        rows = np.arange(len(labels) + 1)
-        axes = sparse.csr_array((self._axis * self._explicit, labels, rows), shape=(len(labels), self.degree))
+        axes = sparse.csr_array((self._axis * self._explicit, labels.copy(), rows.copy()), shape=shape)
         axes.eliminate_zeros()
         diagonal = sparse.diags_array(np.where(self._explicit, self._diagonal, np.abs(self._diagonal)))
         return sparse.csr_array(diagonal + (axes @ sparse.diags_array(self._factor)) @ axes.T)

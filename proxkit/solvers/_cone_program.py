@@ -1,10 +1,13 @@
 """A problem with a conic penalty, laid out for an interior-point method."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from proxkit.core import Problem
 from proxkit.core._conic import ConicForm, ConicPiece, in_each_column
@@ -14,8 +17,11 @@ from proxkit.core._types import Array, Matrix
 from proxkit.numerics._anatomy import block_means
 from proxkit.numerics._curvature import as_matrix, hessian_action, row_bends
 from proxkit.numerics._newton_system import shapes
-from proxkit.numerics._normal import NormalEquations
+from proxkit.numerics._normal import NormalEquations, Solve, with_update
 from proxkit.numerics._scaling import Units
+
+# Up to this work for each variable, a system is as good as banded.
+_BANDED_WORK = 1e4
 
 
 class ConeProgram:
@@ -44,11 +50,12 @@ class ConeProgram:
             self._widened(design),
             *(self._widened(M) for M, used in zip(flat, self._used, strict=True) if used),
         ]
-        blocks += [
-            self._own(piece, flat)
+        self._owns = [
+            self._own(piece, flat) if picks is None else None
             for piece, picks in zip(self.pieces, self._picks, strict=True)
-            if picks is None
         ]
+        blocks += [own for own in self._owns if own is not None]
+        self._design, self._flat = blocks[0], flat
         self.equations = NormalEquations(blocks, self.size)
 
     def _widened(self, matrix: Matrix | None) -> Matrix | None:
@@ -109,12 +116,41 @@ class ConeProgram:
             return matrix if width == 1 else in_each_column(matrix, x.shape)
         return as_matrix(hessian_action(outer, image), image.shape)
 
-    def factor(self, hessian: Matrix, weights: Sequence[Matrix], diagonal: Array) -> Callable[[Array], Array]:
-        """Solves with ``H + diag + sum_k C_k' W_k C_k``."""
+    def factor(
+        self, hessian: Matrix, weights: Sequence[Matrix], diagonal: Array, updates: Sequence[Any] = ()
+    ) -> Solve:
+        """Solves with ``H + diag + sum_k C_k' W_k C_k``. ``updates`` has each ``Barrier.update``."""
         pairs = list(zip(self._picks, weights, strict=True))
         shared = sum((picks @ W for picks, W in pairs if picks is not None), np.zeros(self.form.size))
         maps = [shared[rows] for rows, used in zip(self._ranges, self._used, strict=True) if used]
-        return self.equations.factor([hessian, *maps, *(W for picks, W in pairs if picks is None)], diagonal)
+        solve = self.equations.factor([hessian, *maps, *(W for picks, W in pairs if picks is None)], diagonal)
+        given = [(own, *update) for own, update in zip(self._owns, updates, strict=False) if update]
+        if not given:
+            return solve
+        vectors = np.vstack([dense(axes.T @ own) for own, axes, _ in given]).T
+        return with_update(solve, vectors, np.concatenate([factors for *_, factors in given]))
+
+    @cached_property
+    def rows(self) -> Matrix | None:
+        """All the ``C_k``, if they and the design are sparse and no piece is a cone."""
+        matrices = [M for M in (self._design, *self._flat) if M is not None]
+        if not all(map(sparse.issparse, matrices)) or any(piece.kind != "interval" for piece in self.pieces):
+            return None
+        rows = sparse.vstack([self._own(piece, self._flat) for piece in self.pieces], format="csr")
+        return rows if self.equations.work < _BANDED_WORK * self.size else None
+
+    def factor_augmented(
+        self, hessian: Matrix, weights: Array, diagonal: Array, columns: Array, stiffness: Array
+    ) -> Solve:
+        """Solves with ``[H + diag, C'; C, -1 / W]``, whose condition number is the root of ``factor``'s."""
+        middle = sparse.diags_array(hessian) if hessian.ndim == 1 else sparse.csr_array(hessian)
+        design = sparse.eye_array(self.size) if self._design is None else self._design
+        top = design.T @ middle @ design + sparse.diags_array(diagonal)
+        scales = np.append(columns**-0.5, np.sqrt(stiffness))
+        assert self.rows is not None
+        system = sparse.block_array([[top, self.rows.T], [self.rows, sparse.diags_array(-1 / weights)]])
+        solve = splu(sparse.csc_array(sparse.diags_array(scales) @ system @ sparse.diags_array(scales))).solve
+        return lambda b: scales * solve(scales * b)
 
     def scales(self, units: Units) -> tuple[Array, list[Array]]:
         """The natural curvature of each entry of ``v``, and the natural stiffness of each piece's rows."""

@@ -1,14 +1,15 @@
 """A primal-dual interior-point method."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from proxkit.core import Problem, Solver, State
 from proxkit.core._conic import ConicForm
-from proxkit.core._numeric import by_row, norm
-from proxkit.core._types import Array
+from proxkit.core._numeric import by_row, inner, norm
+from proxkit.core._reference import is_finite_everywhere
+from proxkit.core._types import Array, Matrix
 from proxkit.numerics._anatomy import term_rows
 from proxkit.numerics._conjugate_gradients import conjugate_gradients
 from proxkit.numerics._curvature import hessian_action, row_bends
@@ -17,16 +18,21 @@ from proxkit.numerics._newton_system import MOST_WORK
 from proxkit.numerics._scaling import Units, units
 from proxkit.solvers._barriers import Barrier, Cones, Intervals
 from proxkit.solvers._cone_program import ConeProgram, cone_program
+from proxkit.solvers._steps import curvature
 
 _MOST_STEPS = 150
 # The proximal terms on the variable and on the duals of equations, in natural units.
 _DAMPING, _SOFTNESS = 1e-11, 1e-7
 # The most entries of a Hessian that is found by probing.
 _LARGEST_HIDDEN = 600
+# A row whose weight is this many times its natural one is as good as held.
+_STIFF = 1e9
+
+Direction = Callable[[float | None], tuple[Array, float]]
 
 
 class InteriorPoint(Solver):
-    """Mehrotra's predictor-corrector method, for a quadratic ``f`` and a penalty with a ``conic_form``.
+    """Mehrotra's predictor-corrector method, for a convex problem whose penalty has a ``conic_form``.
 
     Kinks and bounds are eliminated, so an iteration is one factorization of ``H + B' W B``: dense, banded,
     sparse, or with a row for each row of a wide map. It takes about twenty iterations whatever the
@@ -36,8 +42,8 @@ class InteriorPoint(Solver):
     check_every = 1
 
     def missing(self, problem: Problem) -> str | None:
-        if not (problem.convex and problem.smooth.quadratic and problem.lam > 0):
-            return "a convex problem with a quadratic smooth term and lam > 0"
+        if not (problem.convex and problem.lam > 0 and is_finite_everywhere(problem)):
+            return "a convex problem with lam > 0 and a smooth term that is finite everywhere"
         outer, design = problem.smooth.split()
         image = np.zeros(problem.shape if design is None else (design.shape[0], *problem.shape[1:]))
         if image.size > _LARGEST_HIDDEN and row_bends(outer, image) is None and outer.hessian(image) is None:
@@ -102,6 +108,8 @@ class _Path:
         pull = program.adjoint([part.stiffness * part.piece.offset for part in self.parts])
         gradient = program.widen(problem.smooth.gradient(origin))
         self.v = program.factor(self._hessian, rows, 1e-8 * self._columns)(pull - gradient)
+        if not problem.smooth.quadratic:
+            self.v *= self._trusted(origin, program.point(self.v), 1.0, 0.0)
         arguments = self._arguments()
         misses = [np.sqrt(part.stiffness) * t for part, t in zip(self.parts, arguments, strict=True)]
         primal = max(_typical(misses), 1e-2 * _typical([self._roots * self.v]))
@@ -112,7 +120,7 @@ class _Path:
             part.begin(t, primal, dual)
         self._level = min(dual / primal, 1.0) if scales.curved else dual / primal
         self._stiff = max(dual / primal, 1.0) if scales.curved else dual / primal
-        self._first, self._short = self._product(), 0
+        self._first, self._short, self._is_stiff = self._product(), 0, False
 
     def _arguments(self) -> list[Array]:
         return [
@@ -130,15 +138,55 @@ class _Path:
 
     def step(self) -> bool:
         """Take a predictor-corrector step. False if no more can be gained."""
-        program, parts, product = self._program, self.parts, self._product()
+        parts, product = self.parts, self._product()
         if self._degree and not 1e-22 * self._first < product < 1e30 * self._first:
             return False
-        damping, softness = _DAMPING * self._level * self._columns, _SOFTNESS / self._stiff
+        smooth, x = self._problem.smooth, self._program.point(self.v)
+        if not smooth.quadratic:
+            self._hessian, self._bend = self._program.hessian(x), hessian_action(smooth, x)
+        softness = _SOFTNESS / self._stiff * (1e-8 if self._is_stiff else 1.0)
         weights = [part.linearize(t, softness) for part, t in zip(parts, self._arguments(), strict=True)]
         if not all(np.isfinite(W if W.ndim == 1 else W.data).all() for W in weights):
             return False
-        solve, gradient = program.factor(self._hessian, weights, damping), self._gradient()
-        is_exact = all(part.is_exact for part in parts)
+        try:
+            direction = (self._by_augmented if self._is_stiff else self._by_normal)(
+                weights, _DAMPING * self._level * self._columns
+            )
+        except RuntimeError:  # SuperLU met a zero pivot
+            return False
+
+        move, reach = direction(None)
+        if self._degree:
+            share = max(self._product(min(reach, 1.0)) / product, 0.0)
+            move, reach = direction(min(max(share**3, 1e-6), 0.9) * product / self._degree)
+        length = min(1.0, 0.99 * reach)
+        if not smooth.quadratic:
+            length = self._trusted(x, self._program.point(move), length, product)
+        self._short = self._short + 1 if length < 1e-3 or not self._degree else 0
+        if self._short > (4 if smooth.quadratic else 20) or not (length > 0 and np.isfinite(move).all()):
+            return False
+        self.v = self.v + length * move
+        for part in parts:
+            part.advance(length)
+        if not self._is_stiff and self._program.rows is not None:
+            # Where most rows of higher differences are held, the normal equations lose the smooth directions.
+            ratios = np.concatenate([W / part.stiffness for W, part in zip(weights, parts, strict=True)])
+            self._is_stiff = bool(np.mean(ratios > _STIFF) > 0.8)
+        return True
+
+    def _trusted(self, x: Array, move: Array, length: float, product: float) -> float:
+        """The share of a move over which ``f`` stays near its quadratic model."""
+        smooth, bend = self._problem.smooth, inner(move, self._bend(move))
+        gradient = smooth.gradient(x)
+        while length > 1e-12 and not curvature(smooth, x, gradient, x + length * move) <= length * (
+            2 * length * bend + 0.5 * product
+        ):
+            length *= 0.5
+        return length
+
+    def _by_normal(self, weights: list[Matrix], damping: Array) -> Direction:
+        program, parts, gradient = self._program, self.parts, self._gradient()
+        solve = program.factor(self._hessian, weights, damping, [part.update for part in parts])
         # The error of a solve becomes the next residual, which should fall with the products.
         residual = self._size(gradient + program.adjoint([part.z for part in parts]))
 
@@ -148,26 +196,28 @@ class _Path:
 
         def direction(goal: float | None) -> tuple[Array, float]:
             target = -gradient - program.adjoint([part.z + part.shift(goal) for part in parts])
-            if goal is None and is_exact:
-                move = solve(target)
-            else:
-                share = min(max(0.01 * residual / (self._size(target) or 1.0), 1e-13), 1e-6)
-                move = conjugate_gradients(multiply, target, solve, self._size, share, 4 if is_exact else 30)[
-                    0
-                ]
-            return move, min(
-                (part.follow(t) for part, t in zip(parts, program.apply(move), strict=True)), default=math.inf
+            share = min(max(0.01 * residual / (self._size(target) or 1.0), 1e-13), 1e-6)
+            move = (
+                solve(target)
+                if goal is None
+                else conjugate_gradients(multiply, target, solve, self._size, share, 5)[0]
             )
+            reaches = [part.follow(t) for part, t in zip(parts, program.apply(move), strict=True)]
+            return move, min(reaches, default=math.inf)
 
-        move, reach = direction(None)
-        if self._degree:
-            share = max(self._product(min(reach, 1.0)) / product, 0.0)
-            move, reach = direction(min(max(share**3, 1e-6), 0.9) * product / self._degree)
-        length = min(1.0, 0.99 * reach)
-        self._short = self._short + 1 if length < 1e-3 or not self._degree else 0
-        if self._short > 4 or not (length > 0 and np.isfinite(move).all()):
-            return False
-        self.v = self.v + length * move
-        for part in parts:
-            part.advance(length)
-        return True
+        return direction
+
+    def _by_augmented(self, weights: list[Matrix], damping: Array) -> Direction:
+        program, parts = self._program, [part for part in self.parts if isinstance(part, Intervals)]
+        joined, stiffness = np.concatenate(weights), np.concatenate([part.stiffness for part in parts])
+        floored = np.maximum(joined, 1e-100 * stiffness)
+        solve = program.factor_augmented(self._hessian, floored, damping, self._columns, stiffness)
+        force = -self._gradient() - program.adjoint([part.z for part in parts])
+        ends = np.cumsum([program.size, *map(len, weights)])
+
+        def direction(goal: float | None) -> tuple[Array, float]:
+            shifts = np.concatenate([part.shift(goal) for part in parts])
+            move, *duals, _ = np.split(solve(np.append(force, -shifts / floored)), ends)
+            return move, min(part.take(dual) for part, dual in zip(parts, duals, strict=True))
+
+        return direction

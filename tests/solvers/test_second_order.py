@@ -1,5 +1,7 @@
 """The interior-point method, SSNAL without derivatives, their factorizations, and the Pareto sieve."""
 
+import functools
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -106,3 +108,32 @@ def test_a_ball_around_the_origin_gives_zero_and_another_loss_is_refused():
     assert result.converged and not result.x.any()
     with pytest.raises(ValueError, match="an l2 norm, ball or equation"):
         pk.solve(pk.Problem(pk.Loss(prox.L1(), WIDE, SEEN), prox.L1()), sieve="pareto")
+
+
+@pytest.mark.parametrize("name", ["hinge", "quantile"])
+def test_the_column_sieve_matches_cvxpy(name):
+    design, x = rng.normal(size=(40, 400)) * 10 ** rng.uniform(-1, 1, 400), cp.Variable(400)
+    signal, weights = design[:, :3].sum(axis=1) + 1, np.arange(400) > 0
+    design[:, 0] = 1
+    if name == "hinge":
+        margins = np.sign(signal)[:, None] * design
+        loss, value = pk.Loss(prox.Hinge(), margins), cp.sum(cp.pos(1 - margins @ x))
+    else:
+        loss, value = pk.Loss(prox.Quantile(0.5), design, signal), cp.norm1(design @ x - signal) / 2
+    result = pk.solve(pk.Problem(loss, prox.L1(weights=weights), lam=20), sieve="column")
+    assert result.method == "InteriorPoint under ColumnSieve" and np.count_nonzero(result.x) <= 40
+    assert result.objective == pytest.approx(minimum(value + 20 * cp.norm1(x[1:])), rel=2e-6)
+
+
+@pytest.mark.parametrize("order", [2, 4])
+def test_a_long_polynomial_piece_is_found(order):
+    t = np.linspace(-1, 1, 1500)
+    y = t + 0.1 * np.random.default_rng(2).normal(size=1500)
+    # Beyond some lam, trend filtering is polynomial regression.
+    fitted = np.polyval(np.polyfit(t, y, order - 1), t)
+    largest = np.abs(functools.reduce(lambda z, _: np.cumsum(z), range(order), y - fitted)).max()
+    problem = pk.Problem(
+        smooth.SquaredDistance(y), prox.L1(), operator=pk.linops.Difference(1500, order), lam=2 * largest
+    )
+    result = pk.solve(problem, tol=1e-4)
+    assert result.method == "InteriorPoint" and result.x == pytest.approx(fitted, abs=3e-3)
