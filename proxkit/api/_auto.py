@@ -14,6 +14,7 @@ from proxkit.core import Problem, Sieve, Solver
 from proxkit.core._numeric import row_norms
 from proxkit.core._problem import per_problem
 from proxkit.core._reference import first_point
+from proxkit.linops._bundles import bundles
 from proxkit.linops._network import problem_graph
 from proxkit.numerics._newton_system import product_work, shapes
 from proxkit.numerics._scaling import units
@@ -96,7 +97,7 @@ def newton_cost(problem: Problem) -> float:
     if (equations := shapes(problem).by_rows) is None:
         return math.inf
     # Each large block of the penalty adds an update of low rank.
-    blocks = np.count_nonzero(np.bincount(shapes(problem).labels) > 8)
+    blocks = int(np.count_nonzero(np.bincount(shapes(problem).labels) > 8))
     work = equations.work + 10 * blocks * min(blocks + 100, equations.n) * equations.n
     return _FACTORIZATIONS * (3 + work / product_work(problem))
 
@@ -160,7 +161,8 @@ class Rule:
             return None
         is_newton, options = is_second_order(stalled[-1]), list[Solver]()
         if is_newton or newton_cost(problem) < spent:
-            options += [solvers.InteriorPoint(), solvers.SSNAL()]
+            # Without a map, few kinks lie between a warm start and the solution.
+            options += [solvers.InteriorPoint(), solvers.SSNAL()][:: -1 if problem.operator is None else 1]
         elif spent < math.inf:
             return None
         options += [solvers.FISTA(), solvers.ADMM(), solvers.PrimalDual()]
@@ -191,7 +193,11 @@ def why_no_sieve(problem: Problem) -> str | None:
             return None
         if not problem.penalty.sparsifying:
             return "the penalty does not declare that it is sparsifying"
-        return "the map is not a graph's differences" if problem_graph(problem) is None else None
+        return (
+            "the map is not a graph's differences"
+            if problem_graph(problem) is None and bundles(problem) is None
+            else None
+        )
     if problem.smooth.split()[1] is None:
         return "without a design matrix, a full iteration is as cheap as the sieve's own check"
     if (design := problem.smooth.split()[1]) is not None and design.grid_form() and design.matrix() is None:
@@ -211,7 +217,7 @@ def automatic_sieve(problem: Problem) -> Sieve | None:
 
 
 def _suits_columns(problem: Problem) -> bool:
-    """Whether dropping columns makes the costly maps cheaper, and leaves a problem with a flat smooth term."""
+    """Whether ``f`` is flat, and dropping columns makes a costly factorization cheaper."""
     if len(problem.shape) > 1 or sparse_term(problem) is None:
         return False
     if (equations := shapes(problem).by_rows) is not None and equations.work < _WORTH_COLUMNS:

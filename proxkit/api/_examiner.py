@@ -12,6 +12,8 @@ _EFFORT = 400
 # A run whose error is this small has nothing left to gain from another method.
 _ROUNDING = 1e-13
 _FAR = 1e-2
+# The repaired gap is of second order in the residual, so it can close well before that does.
+_EAGER = 100
 _DIAGNOSES = 3
 _FIRST_FORECAST = 75
 _EARLY = 8
@@ -65,7 +67,7 @@ class Examiner:
                 found.error *= self.tol / self._threshold
         elif (
             self._eager
-            and found.kkt <= self._threshold
+            and found.kkt <= _EAGER * self._threshold
             and found.error > self.tol
             and found is not self._searched
         ):

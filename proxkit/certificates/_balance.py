@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from proxkit.certificates._verdict import reference_force
 from proxkit.core._numeric import by_row
 from proxkit.core._problem import Problem
 from proxkit.core._types import Array
@@ -17,6 +18,8 @@ from proxkit.numerics._scaling import Units
 BALANCED = 1e-11
 # The terms whose rounding enters u and z count for this share.
 _NOISE = 1e-3
+# No size exceeds this multiple of the problem's own forces.
+_MOST = 1e5
 
 
 def term_sizes(problem: Problem, scales: Units, point: Point, sigma: Array | float) -> Array:
@@ -38,7 +41,10 @@ def term_sizes(problem: Problem, scales: Units, point: Point, sigma: Array | flo
     np.maximum.at(peaks := np.zeros(labels.max(initial=0) + 1), labels, entries)
     pulls = np.abs(point.dual) + _NOISE * sigma * peaks[labels].reshape(point.dual.shape)
     sizes = sum((absolute_adjoint(operator, pulls[rows]) for _, operator, rows in term_rows(problem)), smooth)
-    return sizes + _NOISE * scales.force_size(sizes) / math.sqrt(sizes.size) * roots
+    sizes = sizes + _NOISE * scales.force_size(sizes) / math.sqrt(sizes.size) * roots
+    # Far out on a ray, everything is rounding error. That must not pass for balance.
+    force = max(reference_force(problem, point.x), scales.reach, scales.dual_size(point.dual))
+    return np.minimum(sizes, _MOST * force * roots) if force else sizes
 
 
 def imbalance(residual: Array, sizes: Array) -> float:
