@@ -7,6 +7,7 @@ from typing import Any
 
 from sphinx.application import Sphinx
 from sphinx.util import logging
+from sphinx_gallery.sorting import ExplicitOrder
 
 import proxkit
 
@@ -43,11 +44,18 @@ napoleon_use_ivar = True
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
+# Regression, then signals and images, matrices, and clustering. Any other example comes last.
+GALLERY = """
+    overview fused_lasso graph_fused_lasso clustered_lasso overlapping_groups pathways
+    basis_pursuit trend_filtering quantile_trends total_variation mri
+    matrix_completion robust_pca graphical_lasso
+    digits motion convex_clustering biclustering l1_graph laplacian_l1_graph smce fpgdsp_convergence
+"""
 sphinx_gallery_conf = {
     "examples_dirs": "../examples",
     "gallery_dirs": "gallery",
     "filename_pattern": r"\.py$",
-    "within_subsection_order": "FileNameSortKey",
+    "within_subsection_order": ExplicitOrder([f"{name}.py" for name in GALLERY.split()] + ["*"]),
     "download_all_examples": False,
     "notebook_extensions": set(),
     "write_computation_times": False,
