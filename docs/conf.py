@@ -36,11 +36,27 @@ myst_enable_extensions = ["colon_fence", "deflist", "dollarmath"]
 myst_heading_anchors = 3
 
 autosummary_ignore_module_all = False
+autosummary_context = {
+    "guides": {
+        "proxkit.smooth": "smooth",
+        "proxkit.prox": "operators",
+        "proxkit.linops": "maps",
+        "proxkit.solvers": "solvers",
+        "proxkit.sieves": "sieves",
+        "proxkit.structure": "extending",
+        "proxkit.testing": "verifier",
+        "proxkit.plot": "plots",
+        "proxkit.batch": "scaling",
+        "proxkit.cluster": "spectral",
+        "proxkit.interop": "migrating",
+    }
+}
 autodoc_typehints = "none"  # the docstrings give the types in words
+autodoc_inherit_docstrings = False  # the base class describes what all operators share
 autodoc_member_order = "bysource"
 autodoc_default_options = {"members": True, "special-members": "__call__"}
 napoleon_google_docstring = False
-napoleon_use_ivar = True
+napoleon_custom_sections = [("Attributes", "params_style")]
 napoleon_use_rtype = False
 toc_object_entries_show_parents = "hide"
 
@@ -103,12 +119,20 @@ def link_within_site(app: Sphinx, name: str, source: list[str]) -> None:
 
 
 def skip_foreign(app: Sphinx, what: str, name: str, value: Any, skip: bool, options: Any) -> bool | None:
-    """scikit-learn documents the methods that it gives to estimators."""
-    home = getattr(value, "__module__", None) or ""
-    return True if home.startswith("sklearn") or re.fullmatch(r"set_\w+_request", name) else None
+    """Leave out the members that scikit-learn and ``NamedTuple`` generate."""
+    home, text = getattr(value, "__module__", None) or "", getattr(value, "__doc__", None) or ""
+    generated = re.fullmatch(r"set_\w+_request", name) or text.startswith("Alias for field")
+    return True if generated or home.startswith("sklearn") else None
+
+
+def keep_colons(app: Sphinx, what: str, name: str, value: Any, options: Any, lines: list[str]) -> None:
+    """Napoleon takes what precedes a property's first colon for its type, so give it an empty one."""
+    if what in ("property", "attribute") and lines and ": " in lines[0]:
+        lines[0] = ": " + lines[0]
 
 
 def setup(app: Sphinx) -> None:
     app.connect("source-read", show_outputs)
     app.connect("source-read", link_within_site)
     app.connect("autodoc-skip-member", skip_foreign)
+    app.connect("autodoc-process-docstring", keep_colons, priority=100)
