@@ -3,7 +3,10 @@
 peer      "auto" against CCMM's uncertified path, where ccmmpy can be imported
 clarabel  "auto" against CVXPY with Clarabel, at a small size
 sieves    ADMM and SSNAL, directly and under each sieve (needs --data for mnist_test_10d)
-scale     time and peak memory as n grows, each size in its own process
+scale     time and peak memory as n grows, each size in its own process; --sizes 20000 1000000 for a million
+          points, and --ccmm to time CCMM beside them
+quality   the adjusted Rand index on standardized real data, against Ward's method
+variants  paths with missing entries, feature selection and biclustering, against CVXPY with Clarabel
 """
 
 import argparse
@@ -16,7 +19,10 @@ from typing import Any
 
 import numpy as np
 from _common import load, options, peak_megabytes, raced, table, timed
-from sklearn.datasets import make_moons
+from sklearn import datasets
+from sklearn.cluster import AgglomerativeClustering
+from sklearn.metrics import adjusted_rand_score
+from sklearn.preprocessing import scale as standardized
 from threadpoolctl import threadpool_limits
 
 import proxkit as pk
@@ -26,7 +32,7 @@ Rows = Iterator[list[Any]]
 
 
 def moons(n: int) -> np.ndarray:
-    return make_moons(n, noise=0.1, random_state=0)[0]
+    return datasets.make_moons(n, noise=0.1, random_state=0)[0]
 
 
 def papers_weights(X: np.ndarray) -> Any:
@@ -130,19 +136,96 @@ def one_size(n: int) -> list[Any]:
     return [f"{n:,}", f"{W.nnz // 2:,}", seconds, rounds, worst_gap(path), round(peak_megabytes())]
 
 
+def ccmm_seconds(n: int) -> float:
+    import ccmmpy
+
+    X = moons(n)
+    model = ccmmpy.CCMM(
+        X, ccmmpy.SparseWeights(X, 10, 0.5, connected=False, scale=False), center=False, scale=False
+    )
+    with threadpool_limits(1):
+        return timed(partial(model.convex_clusterpath, LAMS[::-1].copy()))[0]
+
+
 def scale(arguments: argparse.Namespace) -> None:
+    def rows(pool: ProcessPoolExecutor) -> Rows:
+        for n in arguments.sizes:
+            row = pool.submit(one_size, n).result()
+            yield [*row, row[2] / pool.submit(ccmm_seconds, n).result() if arguments.ccmm else ""]
+
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = pool.map(one_size, [2000, 5000, 20_000, 50_000, 100_000, 200_000])
-        table(["moons, n", "edges", "seconds", "rounds", "worst gap", "peak MB"], rows)
+        table(["moons, n", "edges", "seconds", "rounds", "worst gap", "peak MB", "ours / CCMM"], rows(pool))
+
+
+def quality(arguments: argparse.Namespace) -> None:
+    scores = {}
+    for name in ("iris", "wine", "breast_cancer", "digits"):
+        X, y = getattr(datasets, f"load_{name}")(return_X_y=True)
+        X, k = standardized(X), y.max() + 1
+        models = [pk.ConvexClustering(k, min_cluster_size=size) for size in ("auto", 1)]
+        models += [pk.ConvexClustering(), AgglomerativeClustering(k)]
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            scores[name] = [adjusted_rand_score(y, model.fit_predict(X)) for model in models]
+    scores["mean"] = np.mean(list(scores.values()), axis=0).tolist()
+    header = ["data", "n_clusters given", "with min_cluster_size=1", "no n_clusters", "Ward"]
+    table(header, ([name, *row] for name, row in scores.items()))
+
+
+def variants(arguments: argparse.Namespace) -> None:
+    import cvxpy as cp
+
+    X = standardized(datasets.load_wine().data)
+    holes = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
+    W, V = pk.cluster.gaussian_weights(X), pk.cluster.gaussian_weights(X.T, n_neighbors=4)
+    x, lams = cp.Variable(X.shape), [0.3, 1.0, 3.0]
+
+    def fusion(rows: Any, weights: Any) -> Any:
+        edges, w = pk.cluster.weighted_edges(weights, rows.shape[0])
+        return w @ cp.norm(rows[edges[:, 0]] - rows[edges[:, 1]], 2, axis=1)
+
+    models = {
+        "missing entries": (holes, pk.convex_clustering_problem(holes, W), 0),
+        "feature selection": (
+            X,
+            pk.sparse_convex_clustering_problem(X, W, 2),
+            2 * cp.sum(cp.norm(x, 2, axis=0)),
+        ),
+        "biclustering": (X, pk.convex_biclustering_problem(X, W, V), fusion(x.T, V)),
+    }
+
+    def rows() -> Rows:
+        for name, (data, problem, extra) in models.items():
+            seconds, path = timed(partial(pk.solve_path, problem, lams))
+            error = cp.sum_squares(cp.multiply(~np.isnan(data), x - X)) / 2
+            twins = [cp.Problem(cp.Minimize(error + lam * (fusion(x, W) + extra))) for lam in lams]
+            values = [twin.solve(solver=cp.CLARABEL) for twin in twins]
+            difference = max(
+                abs(result.objective / value - 1) for result, value in zip(path, values, strict=True)
+            )
+            yield [
+                name,
+                seconds,
+                worst_gap(path),
+                sum(twin.solver_stats.solve_time for twin in twins),
+                difference,
+            ]
+
+    table(
+        ["wine, 3 points", "proxkit, s", "worst gap", "Clarabel's own time, s", "largest difference"], rows()
+    )
 
 
 if __name__ == "__main__":
     # A new process inherits its parent's peak memory on Linux, so "scale" goes first.
-    sections = {section.__name__: section for section in (scale, peer, clarabel, sieves)}
+    sections = {section.__name__: section for section in (scale, peer, clarabel, sieves, quality, variants)}
     parser = options(__doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--limit", type=float, default=110, help="most seconds for one path in 'sieves'")
+    parser.add_argument(
+        "--sizes", type=int, nargs="+", default=[2000, 5000, 20_000, 50_000, 100_000, 200_000]
+    )
+    parser.add_argument("--ccmm", action="store_true", help="time CCMM in 'scale' too")
     arguments = parser.parse_args()
     with threadpool_limits(1):
         for name, section in sections.items():

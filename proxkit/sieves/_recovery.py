@@ -30,6 +30,8 @@ class Recovery(NamedTuple):
     dual: Array
     settled: bool
     violated: Array
+    #: That residual, where sweeps on a graph have measured it.
+    residual: float = math.inf
 
 
 def recover(
@@ -50,7 +52,7 @@ def recover(
             *(as_rows(gradient), as_rows(dual), budget, 0.4**effort, _SWEEPS << min(effort, 4)),
         )
         if residual <= budget or not slow:
-            return Recovery(dual, residual <= budget, cut)
+            return Recovery(dual, residual <= budget, cut, residual)
         # Sweeps cross a long, thin cluster slowly.
         second = _accelerated_projection(problem, part, x, gradient, dual.copy(), budget, effort)
         return second if second.settled else Recovery(dual, False, cut)

@@ -18,6 +18,7 @@ from proxkit.linops._network import distance_form, network
 from proxkit.linops._reduction import Contraction
 from proxkit.prox import RowL2
 from proxkit.sieves._bundled import BundleReduced, recover_bundles
+from proxkit.sieves._polish import Polisher
 from proxkit.sieves._recovery import recover
 from proxkit.sieves._reduced import Reduced, zero_rows
 from proxkit.smooth import SquaredDistance
@@ -27,6 +28,8 @@ _PATIENCE = 6
 # The shares of the tolerance that go to the reduced problem and to dual recovery.
 _REDUCED, _RECOVERY = 0.1, 0.89
 _ROUNDING = 1e-14
+# While a large graph is far from solved, its reduced problems need only this share of the last error.
+_ROUGH = 1e-4
 
 
 def zero_set_rounds(
@@ -46,9 +49,12 @@ def zero_set_rounds(
     spare = start.dual is None or start._spare_dual
     part = _first_reduction(problem, start)
     best, accuracy, idle, effort = math.inf, tol, 0, 0
+    form = bundles(problem)
+    polisher, rough = Polisher(problem, tol), 0.0
     while True:
         reduced = part.problem(problem.lam)
-        small = _solve(reduced, replace(part.restrict(x, dual), memory=memory), solve, _REDUCED * accuracy)
+        guess = replace(part.restrict(x, dual), memory=memory)
+        small = _solve(reduced, guess, solve, max(rough, _REDUCED * accuracy))
         wide, x, fused = _fuse(part, reduced, small, _REDUCED * accuracy)
         value, gradient = problem.smooth.value_and_gradient(x)
         objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
@@ -56,21 +62,29 @@ def zero_set_rounds(
         falling = objective < best - max(0.01 * tol, 1e-14) * abs(objective)
         best = min(best, objective)
 
+        memory = {**small.memory, "zero_set": (family(problem), wide)}
+        if (proof := polisher.proof(wide, x, objective)) is not None:
+            certificate = certify_mapped(problem, x, value, gradient, proof)
+            yield State(x, proof, size=part.space.size, memory=memory, certificate=certificate)
+
         dual, spare = dual if spare else np.array(dual, order="C"), False
         for tried in [wide, part] if enhanced and wide is not part else [part]:
             part.lift_dual(small.dual, dual, None if tried is part else fused)
-            if (form := bundles(problem)) is not None:
+            if form is not None:
                 found = recover_bundles(problem, form, tried, gradient, dual, budget, effort)
             else:
                 found = recover(problem, tried, x, gradient, dual, budget, effort)
             if found.settled or falling:
                 break
-        certificate = certify_mapped(problem, x, value, gradient, found.dual)
-        dual, memory = found.dual, {**small.memory, "zero_set": (family(problem), wide)}
+        dual = found.dual
+        polisher.mend(wide, x, objective, dual, found.residual)
+        certificate = certify_mapped(problem, x, value, gradient, dual)
+        polisher.note(dual, certificate.objective * (1 - certificate.error))
         yield State(x, dual, size=part.space.size, memory=memory, certificate=certificate)
 
         if len(part.keep) == len(part.held):
             return
+        rough = _ROUGH * certificate.error if polisher.active and falling else 0.0
         zero = tried.held if falling else tried.zero
         if not found.settled and (zero & found.violated).any():
             part = _reduced(problem, zero & ~found.violated)

@@ -104,6 +104,23 @@ cdef class Graph:
                 same[e] = label[self.heads[e]] == label[self.tails[e]]
         return result.view(bool)
 
+    def around(self, chosen):
+        """The graph of the edges that touch a node marked in ``chosen``, and its nodes and edges."""
+        cdef const unsigned char[::1] marks = np.ascontiguousarray(chosen, bool).view(np.uint8)
+        if marks.shape[0] != self.n:
+            raise ValueError(f"chosen must have {self.n} entries")
+        cdef int[::1] found = np.empty(self.m + 1, np.intc)
+        cdef Py_ssize_t e, count = 0
+        with nogil:
+            for e in range(self.m):
+                found[count] = e
+                count += (marks[self.heads[e]] | marks[self.tails[e]]) != 0
+        edges, used = np.asarray(found)[:count].astype(np.intp), np.zeros(self.n, bool)
+        heads, tails = np.take(self.heads, edges), np.take(self.tails, edges)
+        used[heads] = used[tails] = True
+        nodes, place = np.flatnonzero(used), np.cumsum(used, dtype=np.intc) - 1
+        return Graph(place.take(heads), place.take(tails), len(nodes)), nodes, edges
+
     def contract(self, labels, Py_ssize_t count, kept):
         """The graph on ``count`` labels that the edges ``kept`` form, with parallel edges merged.
 

@@ -58,6 +58,18 @@ cdef class Ascent(Sweeper):
         pk_store(self.part, &flow[0, 0])
         return count, np.asarray(x), np.asarray(flow)
 
+    def advance(self, Py_ssize_t count):
+        """Sweep ``count`` times. Returns ``sum(mass |x|^2) / 2``: what it loses, the dual objective gains."""
+        for _ in range(count):
+            self.sweep(6)
+        return self.energy
+
+    def flow(self):
+        """The flow so far."""
+        cdef double[:, ::1] flow = np.empty((self.part.m, self.part.d))
+        pk_store(self.part, &flow[0, 0])
+        return np.asarray(flow)
+
     cdef bint meets(self, double tol) noexcept nogil:
         """Whether the flow proves the average over each piece to be within ``tol`` of the optimum."""
         cdef pk_part *part = &self.part

@@ -17,13 +17,14 @@ from sklearn.utils.estimator_checks import check_estimator
 import proxkit as pk
 from proxkit.api import _stored
 from proxkit.cluster import accuracy, fused_labels, gaussian_weights, path_linkage
+from proxkit.sieves import _polish
 
 
 def recomputed_gap(X, W, norm, result):
     """The relative gap from ``x`` and ``dual`` alone, after checking that the dual is feasible."""
-    W = sparse.csr_array(W).toarray()
-    i, j = np.nonzero(np.triu(W, 1))
-    x, z, radius = result.x, result.dual, result.lam * W[i, j]
+    W = sparse.csr_array(W)
+    i, j = np.nonzero(np.triu(W.toarray() > 0, 1))
+    x, z, radius = result.x, result.dual, result.lam * W[i, j] if len(i) else np.zeros(0)
     assert (np.linalg.norm(z, {1: np.inf, 2: 2, np.inf: 1}[norm], axis=1) <= radius * (1 + 1e-10)).all()
     primal = np.sum((x - X) ** 2) / 2 + radius @ np.linalg.norm(x[i] - x[j], norm, axis=1)
     pull = np.zeros(X.shape)
@@ -284,3 +285,14 @@ def test_looking_at_an_estimator_solves_nothing():
     model._repr_html_(), inspect.getmembers(model), inspect.getmembers(pk.ConvexClustering())
     assert len(pickle.dumps(model)) == len(before)
     assert len(model.path_) > 1 and "path_" in dir(model)
+
+
+@pytest.mark.parametrize("norm", [2, np.inf])
+def test_polished_duals_certify_and_save_rounds(norm, monkeypatch):
+    X = make_moons(2500, noise=0.1, random_state=0)[0]
+    W, lams = gaussian_weights(X, bandwidth=1), [0.15, 0.18, 0.21]
+    plain = pk.solve_path(pk.convex_clustering_problem(X, W, norm=norm), lams)
+    monkeypatch.setattr(_polish, "_LEAST_EDGES", 0)
+    path = pk.solve_path(pk.convex_clustering_problem(X, W, norm=norm), lams)
+    assert all(recomputed_gap(X, W, norm, result) <= 1e-6 for result in path)
+    assert sum(result.n_rounds for result in path) < sum(result.n_rounds for result in plain)

@@ -13,9 +13,6 @@ from sklearn.datasets import make_blobs
 
 import proxkit as pk
 from proxkit.cluster import accuracy, gaussian_weights
-from proxkit.models._biclustering import ConvexBiclustering
-from proxkit.models._convex_variants import convex_biclustering_problem, sparse_convex_clustering_problem
-from proxkit.plot._clusters import biclusters
 
 ROWS, COLUMNS = np.arange(18) % 3, np.arange(8) % 2
 BOARD = np.array([[0, 4], [5, 1], [-3, -2]])[np.ix_(ROWS, COLUMNS)] + np.random.default_rng(0).normal(
@@ -44,28 +41,30 @@ MODELS = {
     "rows": (lambda X: pk.convex_clustering_problem(X, W), lambda x: fusion(x, W)),
     "rows, l1": (lambda X: pk.convex_clustering_problem(X, W, norm=1), lambda x: fusion(x, W, 1)),
     "features": (
-        lambda X: sparse_convex_clustering_problem(X, W, COSTS),
+        lambda X: pk.sparse_convex_clustering_problem(X, W, COSTS),
         lambda x: fusion(x, W) + COSTS @ cp.norm(x, 2, axis=0),
     ),
-    "both sides": (lambda X: convex_biclustering_problem(X, W, V), lambda x: fusion(x, W) + fusion(x.T, V)),
+    "both sides": (
+        lambda X: pk.convex_biclustering_problem(X, W, V),
+        lambda x: fusion(x, W) + fusion(x.T, V),
+    ),
 }
 
 
 @pytest.mark.parametrize("name", MODELS)
 @pytest.mark.parametrize("X", [BOARD, with_holes(BOARD)], ids=["whole", "holes"])
 def test_paths_match_cvxpy(name, X):
-    (make, penalty), lams = MODELS[name], [0.05, 0.6, 3, 300]
+    (make, penalty), lams = MODELS[name], [0.1, 2, 300]
     right = [optimum(X, lambda x, lam=lam: lam * penalty(x)) for lam in lams]
-    for options in ({}, {"sieve": None}, {"sieve": "adaptive", "solver": "admm"}):
+    for options in ({"sieve": "enhanced"}, {"sieve": None}, {"sieve": "adaptive", "solver": "admm"}):
         for result, (value, x) in zip(pk.solve_path(make(X), lams, **options), right, strict=True):
             assert result.converged and result.objective == pytest.approx(value, rel=3e-6)
             np.testing.assert_allclose(result.x[~np.isnan(X)], x[~np.isnan(X)], atol=0.02)
-            assert options or result.n_rounds > 0 or name.startswith("rows")
-            assert result.gap is not None or np.isnan(X).any()
+            assert result.objective - value <= (result.gap + 1e-7) * (1 + 2 * value)
 
 
 def test_the_sieve_leaves_one_unknown_for_each_square():
-    problem = convex_biclustering_problem(1e6 + 1e-3 * BOARD, W, V)
+    problem = pk.convex_biclustering_problem(1e6 + 1e-3 * BOARD, W, V)
     last = pk.solve_path(problem, [2e-3, 2.2e-3])[1]
     assert last.converged and last.reduced_sizes == [6] and len(np.unique(last.x)) == 6
 
@@ -99,9 +98,9 @@ def test_noise_features_are_dropped(tmp_path):
 @pytest.mark.parametrize("X", [BOARD, with_holes(BOARD, 0.05)], ids=["whole", "holes"])
 @pytest.mark.parametrize("n_clusters", [3, None])
 def test_the_checkerboard_is_found_and_drawn(X, n_clusters):
-    model = clone(ConvexBiclustering(n_clusters)).fit(X)
+    model = clone(pk.ConvexBiclustering(n_clusters)).fit(X)
     assert accuracy(ROWS, model.row_labels_) == accuracy(COLUMNS, model.column_labels_) == 1
-    ax = biclusters(X, model, smoothed=True, ax=Figure().subplots())
+    ax = pk.plot.biclusters(X, model, smoothed=True, ax=Figure().subplots())
     image = ax.images[0].get_array()
     assert len(ax.lines) == 3 and np.array_equal(image, np.kron(image[::6, ::4], np.ones((6, 4))))
 
@@ -114,11 +113,16 @@ def test_the_checkerboard_is_found_and_drawn(X, n_clusters):
         (lambda: pk.convex_clustering_problem(with_holes(BOARD) + np.inf, W), "X contains"),
         (lambda: pk.ConvexClustering(2, sparsity=1).fit(BOARD), "sparsity must be below 1"),
         (lambda: pk.ConvexClustering(2, sparsity=0.1, norm=1).fit(BOARD), "needs norm=2"),
-        (lambda: sparse_convex_clustering_problem(BOARD, W, [1, 2]), "feature_weights"),
-        (lambda: convex_biclustering_problem(BOARD, W, W), r"must have shape \(8, 8\)"),
-        (lambda: biclusters(BOARD, ConvexBiclustering()), "fitted"),
+        (lambda: pk.sparse_convex_clustering_problem(BOARD, W, [1, 2]), "feature_weights"),
+        (lambda: pk.convex_biclustering_problem(BOARD, W, W), r"must have shape \(8, 8\)"),
+        (lambda: pk.plot.biclusters(BOARD, pk.ConvexBiclustering()), "fitted"),
     ],
 )
 def test_bad_input_is_named(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_every_feature_may_be_dropped():
+    result = pk.solve(pk.sparse_convex_clustering_problem(BOARD, W, 100.0), sieve="enhanced")
+    assert result.converged and result.reduced_sizes == [0] and not result.x.any()

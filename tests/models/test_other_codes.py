@@ -179,3 +179,10 @@ def test_bad_options_are_named(data, options, message):
     for run in (lambda: pk.self_expression(data, **options), lambda: SSC(2, **options).fit(data)):
         with pytest.raises(ValueError, match=message):
             run()
+
+
+def test_landmark_codes_are_finished_exactly():
+    rough, exact = (pk.self_expression(X, n_landmarks=count) for count in (50, None))
+    finished = pk.self_expression(X, x0=rough)
+    assert rough.objective > finished.objective == pytest.approx(exact.objective, rel=2e-6)
+    assert finished.converged and "landmarks" not in finished.certificate
