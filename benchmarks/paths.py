@@ -6,20 +6,21 @@ in steps of ten, at which its excess is no larger than the peer's; "At 1e-6" is 
 proves that much at every point. A time includes building the problem from the raw data.
 """
 
+import multiprocessing
 import os
 import time
-import tracemalloc
 import warnings
 from contextlib import contextmanager
 from functools import partial
 
 import numpy as np
-from _common import load, options, table
+from _common import load, options, peak_megabytes, table
 from scipy import sparse
 
 import proxkit as pk
 
 POINTS, GROUP = 100, 5
+JOB = {}
 HEADER = ["Model", "Data", "Peer", "Its s", "Its excess", "proxkit, s", "Excess", "Speed-up", "At 1e-6, s"]
 
 
@@ -216,6 +217,14 @@ def overlap_rows(folder, clock):
         yield kind.__name__, "p53", *["-"] * 6, best_time(partial(pk.solve_path, problem), clock)[0]
 
 
+def measured_path():
+    """Runs in a new process, so that the peak of its memory is its own."""
+    loss, X, target, clock = JOB["job"]
+    before, start = peak_megabytes(), clock()
+    path = pk.solve_path(pk.Problem(loss(X, target, intercept=True), pk.prox.L1()))
+    return np.count_nonzero(path[-1].x), clock() - start, peak_megabytes() - before
+
+
 def scale_rows(clock):
     """Each design at its usual size, and with ten times the entries."""
     rng = np.random.default_rng(0)
@@ -237,13 +246,12 @@ def scale_rows(clock):
             ("lasso", pk.smooth.LeastSquares, y),
             ("logistic", pk.smooth.Logistic, y > y.mean()),
         ):
-            tracemalloc.start()
-            start = clock()
-            path = pk.solve_path(pk.Problem(loss(X, target, intercept=True), pk.prox.L1()))
-            seconds, peak = clock() - start, tracemalloc.get_traced_memory()[1]
-            tracemalloc.stop()
+            with multiprocessing.get_context("fork").Pool(
+                1, JOB.update, [{"job": (loss, X, target, clock)}]
+            ) as pool:
+                nonzeros, seconds, added = pool.apply(measured_path)
             held = X.nbytes if kind == "dense" else X.data.nbytes + X.indices.nbytes
-            yield model, f"{kind} {m} x {n}", np.count_nonzero(path[-1].x), seconds, held / 1e6, peak / 1e6
+            yield model, f"{kind} {m} x {n}", nonzeros, seconds, held / 1e6, added
 
 
 def main():
@@ -268,7 +276,7 @@ def main():
     for name in arguments.only:
         if name == "scale":
             table(
-                ["Model", "Design", "Nonzeros", "Seconds", "Design, MB", "Peak of arrays, MB"],
+                ["Model", "Design", "Nonzeros", "Seconds", "Design, MB", "Added at the peak, MB"],
                 scale_rows(clock),
             )
         elif folder is not None:

@@ -103,21 +103,31 @@ class Profiled(SmoothTerm):
             return self._search_columns(t, intercept)
 
     def _search_columns(self, t: Array, intercept: Array) -> _Fit:
-        """Newton's method with exact line searches. The columns may be coupled, as they are in a softmax."""
-        slope = self.loss.gradient(t + intercept)
+        """Newton's method. The columns may be coupled, as they are in a softmax."""
+        slope, solve, ones = self.loss.gradient(t + intercept), None, np.ones(len(t))
+        miss = _imbalance(slope)
         for _ in range(100):
-            sums = np.nan_to_num(slope.sum(axis=0), posinf=1e300)
-            if (np.abs(sums) <= 10 * _BALANCED * np.abs(slope).sum(axis=0)).all() and np.isfinite(
-                slope
-            ).all():
+            if miss <= 10 * _BALANCED:
                 break
-            product = self.loss.hessian_product(t + intercept)
-            direction = -sums if product is None else -_level_solver(product, t.shape, 1e-12)(sums)
+            sums = np.nan_to_num(ones @ slope, posinf=1e300)
+            if solve is None and (product := self.loss.hessian_product(t + intercept)) is not None:
+                solve = _level_solver(product, t.shape, 1e-12)
+            direction = -sums if solve is None else -solve(sums)
+            trial = self.loss.gradient(t + (intercept + direction))
+            if (better := _imbalance(trial)) < 0.5 * miss:
+                # A Hessian that gains three digits a step is worth keeping.
+                intercept, slope, solve = (
+                    intercept + direction,
+                    trial,
+                    solve if better < 1e-3 * miss else None,
+                )
+                miss = better
+                continue
             if not np.isfinite(direction).all() or not direction.any():
                 direction = -np.sign(sums)
-            direction /= np.abs(direction).max()
+            direction = direction / np.abs(direction).max()
             move, slope = _line_minimum(self.loss, t + intercept, np.broadcast_to(direction, t.shape))
-            intercept = intercept + move * direction
+            intercept, miss, solve = intercept + move * direction, _imbalance(slope), None
             if abs(move) <= 4e-16 * np.abs(t + intercept).max():
                 break
         return _Fit(t, intercept, slope)
@@ -163,9 +173,16 @@ class Profiled(SmoothTerm):
 COMPOSED: list[Callable[[SmoothTerm, Any], SmoothTerm]] = []
 
 
+def _imbalance(slope: Array) -> float:
+    """The largest share of its magnitudes that the sum of a column keeps; NaN if one is not finite."""
+    ones = np.ones(len(slope))
+    return float((np.abs(ones @ slope) / np.maximum(ones @ np.abs(slope), 1e-300)).max())
+
+
 def _level_solver(product: Callable[[Array], Array], shape: Any, ridge: float) -> Callable[[Array], Array]:
     """Solves with the Hessian of the intercepts, given that of the predictions."""
-    hessian = np.array([product(np.broadcast_to(unit, shape)).sum(axis=0) for unit in np.eye(shape[1])])
+    ones = np.ones(shape[0])
+    hessian = np.array([ones @ product(np.outer(ones, unit)) for unit in np.eye(shape[1])])
     if not np.isfinite(hessian).all():
         return lambda sums: np.full(len(sums), np.nan)
     diagonal = np.abs(hessian.diagonal())

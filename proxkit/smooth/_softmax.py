@@ -70,6 +70,8 @@ class LogSumExp(Composed):
 
 
 def _log_softmax(u: Array, axis: int) -> Array:
+    if axis == 1:
+        u = np.asfortranarray(u)  # NumPy is slow to reduce short contiguous rows
     shifted = u - u.max(axis, keepdims=True)
     return shifted - np.log(np.exp(shifted).sum(axis, keepdims=True))
 

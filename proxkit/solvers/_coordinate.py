@@ -7,11 +7,10 @@ import numpy as np
 
 from proxkit.core import Array, Problem, SmoothTerm, Solver, State
 from proxkit.core._certificate import Evaluation, evaluate, evaluate_start
-from proxkit.core._numeric import as_rows, dense
+from proxkit.core._numeric import as_rows, dense, inner
 from proxkit.core._structure import BlockForm
 from proxkit.solvers._coupled_loss import has_whole_hessian, whole_hessian
 from proxkit.solvers._descent import LARGEST_GRAM, LEAST_DAMPING, row_loss, set_up
-from proxkit.solvers._steps import curvature
 from proxkit_cy.solvers import coordinate
 
 
@@ -110,7 +109,7 @@ def _newton_states(problem: Problem, form: BlockForm, start: State, tol: float) 
         idle += not move.any()
         with np.errstate(invalid="ignore"):  # a trial that overflows is rejected below
             there = evaluate(smooth, flat.reshape(x.shape))
-        if curvature(outer, here.image, here.slope, there.image) <= 1.5 * move @ model @ move:
+        if _curvature(here, there) <= 1.5 * move @ model @ move:
             x, here, damping, hessian = there.x, there, max(damping / 5, LEAST_DAMPING), None
         else:
             damping = max(5 * damping, 1e-2)
@@ -129,12 +128,23 @@ def _damped_bends(outer: SmoothTerm, image: Array, damping: float) -> Array:
     return bends + damping * (bends.max() or outer.lipschitz or 1.0)
 
 
+def _curvature(here: Evaluation, there: Evaluation) -> float:
+    """``_steps.curvature`` from two evaluations, since with an intercept another one costs a search."""
+    move = there.image - here.image
+    if not math.isfinite(there.value):
+        return math.inf
+    height = there.value - here.value - inner(here.slope, move)
+    if abs(height) > 1e-10 * max(abs(here.value), abs(there.value)):
+        return 2 * height
+    return inner(there.slope - here.slope, move)
+
+
 def _model_holds(outer: SmoothTerm, bends: Array, here: Evaluation, there: Evaluation, margin: float) -> bool:
     """Whether the term curves at most ``margin`` times as much as its model between two points."""
     move = as_rows(there.image - here.image)
     if outer.intercept_form() is not None:
         move = move - bends @ move / bends.sum()
-    return curvature(outer, here.image, here.slope, there.image) <= margin * float((bends @ move**2).sum())
+    return _curvature(here, there) <= margin * float((bends @ move**2).sum())
 
 
 def _has_small_hessian(problem: Problem) -> bool:
