@@ -2,8 +2,8 @@
 
 Every objective is recomputed here from the coefficients and the intercept. "Excess" is the worst, over the
 path, of a method's objective over the least that is known, less one. proxkit runs at the loosest tolerance,
-in steps of ten, at which its excess is no larger than the peer's; "At 1e-6" is its time at the default, which
-proves that much at every point. A time includes building the problem from the raw data.
+in steps of three, at which its excess is no larger than the peer's; "At 1e-6" is its time at the default,
+which proves that much at every point. A time includes building the problem from the raw data.
 """
 
 import multiprocessing
@@ -56,7 +56,7 @@ class Case:
     def against(self, seconds, answer, clock):
         """A row's figures. ``answer()`` gives the peer's coefficients and intercepts."""
         theirs = self.excess(*answer())
-        for tol in 10.0 ** -np.arange(1, 11):
+        for tol in 10.0 ** -np.arange(0.5, 10.1, 0.5):
             if (excess := self.excess(*self.unpack(self.ours(tol)))) <= max(theirs, 1e-12):
                 break
         matched, default = (best_time(partial(self.ours, tol), clock)[0] for tol in (tol, 1e-6))

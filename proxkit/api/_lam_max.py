@@ -22,7 +22,7 @@ from proxkit.smooth import SquaredDistance
 _HUGE = 1e30
 # The most entries of a map or a projection that is written out.
 _LARGEST_DENSE = 2e7
-_ADVICE = "Pass lams to choose the path's points yourself"
+_ADVICE = "Give the values of lam yourself"
 
 _Term = tuple[ProxOperator, LinearMap | None]
 

@@ -160,7 +160,8 @@ def grid(problem: Problem, n_lams: int, min_ratio: float | None) -> Array:
     if (top := lam_max(problem)) == 0:
         raise ValueError(
             "lam_max is zero, so every lam has the same solution: the penalized variables cannot improve the "
-            "fit. Is the target constant, or every column?"
+            "fit. Is the target constant, or every column? Or do the unpenalized variables fit it perfectly, "
+            "as when they separate the classes?"
         )
     return top * np.geomspace(1, min_ratio, count)
 

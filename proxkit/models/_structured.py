@@ -1,5 +1,6 @@
 """Regression and classification with any penalty, as scikit-learn estimators."""
 
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,6 +12,7 @@ from proxkit.api import solve
 from proxkit.api._lam_max import lam_max
 from proxkit.api._path import least_ratio
 from proxkit.api._solve import MAX_ITER, TOL
+from proxkit.core import ConvergenceWarning
 from proxkit.core._numeric import dense
 from proxkit.core._pickling import Stored
 from proxkit.core._types import Array
@@ -200,6 +202,15 @@ class StructuredClassifier(_Structured, Classification):
         logistic = Multinomial if many else Logistic
         loss = self._loss({"auto": logistic, "logistic": logistic, "squared_hinge": SquaredHinge})
         result = self._solve(X, codes.astype(np.intp), loss, sample_weight, groups)
+        if loss is logistic and result.objective < 1e-6 * min(
+            1.0, np.mean(1.0 if sample_weight is None else sample_weight)
+        ):
+            warnings.warn(
+                "the classes are separable at no cost in penalty, so the best coefficients are infinite and "
+                "these have an arbitrary size. Use a larger lam, or penalize the variables that separate them",
+                ConvergenceWarning,
+                stacklevel=2,
+            )
         return self._hold(result.x, result.intercept)
 
     def __sklearn_tags__(self) -> Any:

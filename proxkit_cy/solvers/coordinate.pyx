@@ -54,6 +54,8 @@ cdef class Descent:
     cdef double[:, ::1] weights, working_weights  # in those orders
     cdef double[:, ::1] table                 # three spare arrays of the size of x
     cdef double[::1] roots, bends, work
+    cdef double[::1] store                    # the sweeper's shelves, while the bends stay
+    cdef Scratch shelves
     cdef double total                         # of the bends
 
     def __cinit__(self, matrix not None, Kernel kernel not None, const double[:, :] weights,
@@ -102,11 +104,16 @@ cdef class Descent:
         sweeper.memory, sweeper.newton_memory = Scratch(), Scratch()
         sweeper.separable, sweeper.convex = labels is None, convex
         self.model, self.sweeper, self.kernel, self.stale, self.lasting = model, sweeper, kernel, True, True
+        self.store, self.shelves = None if gram else self.new_store(), Scratch()
         self.table[0, :], self.grounded = 0.0, labels is not None
         for b in range(self.n_blocks if self.grounded else 0):
             size = self.part(b + 1) - self.part(b)
             if kernel.value(&self.table[0, 0], self.weights_from(self.part(b)), size, &self.work[0]) != 0:
                 self.grounded = False
+
+    cdef object new_store(self):
+        sizes = np.diff(self.starts[:self.n_blocks + 1])
+        return np.zeros(self.n_blocks + sizes.dot(sizes)) if self.n_blocks < self.n else None
 
     cdef int check(self, const double[:, ::1] array, Py_ssize_t rows) except -1:
         if array.shape[0] != rows or array.shape[1] != self.width:
@@ -115,9 +122,14 @@ cdef class Descent:
 
     cdef int refresh(self) except -1 nogil:
         """List the working set, and build its model."""
-        cdef Py_ssize_t b, i, count = 0, blocks = 0, d = self.width
+        cdef Py_ssize_t b, i, count = 0, blocks = 0, d = self.width, at = 0, size
+        cdef double** shelves = <double**> self.shelves.reserve(self.n_blocks * sizeof(double*))
         for b in range(self.n_blocks):
+            size = self.starts[b + 1] - self.starts[b]
+            at += 1 + size * size
             if self.chosen[b]:
+                if self.store is not None:
+                    shelves[blocks] = &self.store[at - 1 - size * size]
                 self.working_starts[blocks] = count
                 blocks += 1
                 for i in range(self.starts[b], self.starts[b + 1]):
@@ -126,6 +138,7 @@ cdef class Descent:
                         memcpy(&self.working_weights[count, 0], &self.weights[i, 0], d * sizeof(double))
                     count += 1
         self.working_starts[blocks] = count
+        self.sweeper.shelves = shelves if self.store is not None else NULL
         self.sweeper.n_blocks, self.sweeper.starts = blocks, &self.working_starts[0]
         self.sweeper.weights = &self.working_weights[0, 0] if self.weights is not None else NULL
         self.model.build(&self.rows[0], count, self.lasting)
@@ -149,6 +162,7 @@ cdef class Descent:
             self.roots[i] = sqrt(self.roots[i])
         self.model.roots, self.model.root_norm = &self.roots[0], sqrt(total) or 1.0
         self.model.remember(0)
+        self.store = self.new_store() if lasting else None
         self.stale, self.lasting = True, lasting
 
     def confine(self, const Py_ssize_t[:] rows not None, prox not None, const double[::1] weights):

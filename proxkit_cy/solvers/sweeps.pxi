@@ -65,6 +65,7 @@ cdef class Sweeper:
     cdef double* hessians   # of each block, one after another
     cdef double* scratch    # four blocks
     cdef double* work       # the kernel's
+    cdef double** shelves   # NULL, or where each block's curvature and Hessian are kept for later models
     cdef double* leap
     cdef double* state_leap
 
@@ -98,10 +99,17 @@ cdef class Sweeper:
         self.steepest = 0.0
         for b in range(self.n_blocks):
             rows = self.starts[b + 1] - self.starts[b]
-            for i in range(rows):
-                which[i] = self.starts[b] + i
-            self.model.submatrix(which, rows, hessian)
-            self.curvature[b] = top_eigenvalue(hessian, rows)
+            if self.shelves != NULL and self.shelves[b][0] > 0:
+                self.curvature[b] = self.shelves[b][0]
+                memcpy(hessian, self.shelves[b] + 1, rows * rows * sizeof(double))
+            else:
+                for i in range(rows):
+                    which[i] = self.starts[b] + i
+                self.model.submatrix(which, rows, hessian)
+                self.curvature[b] = top_eigenvalue(hessian, rows)
+                if self.shelves != NULL:
+                    self.shelves[b][0] = self.curvature[b]
+                    memcpy(self.shelves[b] + 1, hessian, rows * rows * sizeof(double))
             self.steepest = max(self.steepest, self.curvature[b])
             hessian += rows * rows
         self.steepest = self.steepest or 1.0

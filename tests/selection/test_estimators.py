@@ -98,6 +98,8 @@ def test_awkward_data_works():
     assert model.result_.converged and model.coef_[n] == 0 and model.lam_ == model.cv_.one_se.lam
     separable = pk.StructuredClassifier(n_lams=8, cv=3).fit(X, X[:, 0] > 5)
     assert separable.score(X, X[:, 0] > 5) == 1
+    with pytest.warns(pk.ConvergenceWarning, match="separable"):
+        pk.StructuredClassifier(L1(weights=np.arange(n) > 0), lam=1.0).fit(X, X[:, 0] > 5)
     assert pk.StructuredRegressor().fit(X, np.full(m, 0.1)).predict(X[:1]) == [0.1]
     with pytest.raises(ValueError, match="only one class"):
         pk.StructuredClassifier().fit(X, np.ones(m))
