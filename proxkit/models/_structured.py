@@ -202,12 +202,11 @@ class StructuredClassifier(_Structured, Classification):
         logistic = Multinomial if many else Logistic
         loss = self._loss({"auto": logistic, "logistic": logistic, "squared_hinge": SquaredHinge})
         result = self._solve(X, codes.astype(np.intp), loss, sample_weight, groups)
-        if loss is logistic and result.objective < 1e-6 * min(
-            1.0, np.mean(1.0 if sample_weight is None else sample_weight)
-        ):
+        unit = 1.0 if sample_weight is None else np.asarray(sample_weight).mean()
+        if loss is logistic and result.objective < 1e-6 * unit:
             warnings.warn(
                 "the classes are separable at no cost in penalty, so the best coefficients are infinite and "
-                "these have an arbitrary size. Use a larger lam, or penalize the variables that separate them",
+                "these have an arbitrary size. Use a larger lam, or penalize what separates them",
                 ConvergenceWarning,
                 stacklevel=2,
             )
