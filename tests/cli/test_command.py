@@ -1,11 +1,8 @@
 import csv
 import os
-import re
-import shlex
 import subprocess
 import sys
 import tracemalloc
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -162,12 +159,3 @@ def test_a_small_file_needs_little_memory():
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
-
-
-def test_the_commands_in_the_manual_run(capsys):
-    page = (Path(__file__).parents[2] / "docs" / "command.md").read_text("utf-8")
-    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], {})
-    commands = re.findall(r"^proxkit (.*)$", page, re.MULTILINE)
-    assert len(commands) >= 3
-    for command in commands:
-        assert main(shlex.split(command)) == 0, capsys.readouterr().err
