@@ -15,7 +15,7 @@ _TILE = 1024
 
 
 def least_coherence(X: Any) -> float:
-    """``mu = min_i max_{j != i} |x_i . x_j|`` over the rows of ``X``.
+    """The least, over the rows of ``X``, of the largest ``|<x_i, x_j>|`` with another row (SSC's ``mu``).
 
     With ``fit_weight <= 1 / mu``, some point's l1 code is zero. Points that are orthogonal to all others have
     a zero code at any weight and are left out; if all are, the result is the largest squared norm, or one.

@@ -55,7 +55,8 @@ class _Pinned(ProxOperator):
         if self.separable:
             out = out.copy()
         elif self.convex and not self.operator.symmetric:
-            scale = float(max(abs(out[self.row]), abs(x).max()))
+            # The multiplier is a subgradient times the step.
+            scale = float(max(abs(out[self.row]) * max(step, 1.0), abs(x).max()))
             out = moved(increasing_root(lambda value: moved(value)[self.row], scale, "an entry is zero"))
         else:
             return np.insert(self.operator.prox(np.delete(x, self.row), step), self.row, 0.0)

@@ -18,9 +18,9 @@ cdef struct Task:
     double* figures
     double multiplier, step, scale, least_objective, least_error
     Py_ssize_t idle
-    # For the lockstep sieve: the penalty's curvature; by how many powers of ten its solves were too rough;
+    # For the lockstep sieve: the penalty's curvatures; by how many powers of ten its solves were too rough;
     # and the atoms that a survey adds, or 0 while scans do.
-    double bend
+    double bend, stretch
     Py_ssize_t digits, surveyed
 
 

@@ -1,6 +1,7 @@
 modules += {
   'batch': [
     'coding',
+    'coupled',
     'dictionary',
     'dual_newton',
     'lockstep',

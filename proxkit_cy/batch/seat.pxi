@@ -249,8 +249,8 @@ cdef class Seat:
             gap = max(gap, 0.0)
             error = gap / max(fabs(objective), fabs(objective - gap)) if gap else 0.0
             mass = 1e-14 * task.scale * sqrt(dot(self.x, self.x, self.size))
-            if objective - gap <= mass and objective >= -mass:
-                # The optimum may be zero, and then no relative gap ever closes.
+            if (objective - gap <= mass and objective >= -mass) or (gap <= mass and objective < 1e8 * mass):
+                # The optimum may be zero, or so near it that rounding keeps a relative gap open.
                 error = min(error, max(gap / (1 + fabs(objective)), task.figures[KKT]))
         mass = 0.0
         for j in range(task.point.count):
@@ -303,7 +303,7 @@ cdef class Seat:
         if self.rules.by_prox:
             unit = min(unit, bounds[0], bounds[1])
         self.solver.start(task.step, 0.3 * self.rules.tol * unit * pow(0.1, task.digits))
-        self.solver.bend, self.rough = task.bend, False
+        self.solver.bend, self.solver.stretch, self.rough = task.bend, task.stretch, False
         task.figures[ROUNDS] += 1
         task.figures[SIZE] += self.reduced.size
         if stepped:
@@ -335,7 +335,7 @@ cdef class Seat:
         task.figures[ITERATIONS] += max(self.solver.n_iter, 1)
         if not (self.uniform or task.surveyed or (self.rough and max(self.solver.n_iter, 1) < budget)):
             task.surveyed = 2 * self.rules.wanted
-        task.step, task.bend = self.solver.usual_step, self.solver.bend
+        task.step, task.bend, task.stretch = self.solver.usual_step, self.solver.bend, self.solver.stretch
         task.multiplier = self.reduced.multiplier
         for j in range(self.size):
             total += landed[j]

@@ -1,5 +1,6 @@
 cimport cython
 
+from proxkit_cy.batch.coupled cimport Coupled
 from proxkit_cy.solvers.quadratic cimport Quadratic, Scratch, SmallSolver
 
 
@@ -15,7 +16,8 @@ cdef class Mixer:
 @cython.final
 cdef class Secant:
     cdef Quadratic problem
-    cdef SmallSolver exact
+    cdef Coupled coupled
+    cdef SmallSolver exact, exact_coupled
     cdef Mixer mixer
     cdef Scratch memory
     cdef bint convex, separable
@@ -23,7 +25,7 @@ cdef class Secant:
     cdef double step
     cdef double* landed         # the answer
     cdef double* bends          # the curvature of lam g along each entry, if it is separable
-    cdef double bend            # and otherwise along all
+    cdef double bend, stretch   # and otherwise along all, and along the signs
     cdef double usual_step, goal
     cdef Py_ssize_t n_iter
     cdef double* slope
@@ -35,7 +37,7 @@ cdef class Secant:
     cdef double* residual
     cdef double least, length, haven_length
     cdef Py_ssize_t best_at, spell, spell_end, n_spells
-    cdef bint splitting, probing, same_face
+    cdef bint splitting, probing, same_face, tied
     cdef int start(self, double step, double goal) except -1 nogil
     cdef bint aim(self, double step) noexcept nogil
     cdef int advance(self, Py_ssize_t max_iter) except -1 nogil
@@ -46,7 +48,7 @@ cdef class Secant:
     cdef bint probe(self) noexcept nogil
     cdef void remember(self) noexcept nogil
     cdef void learn_each(self) noexcept nogil
-    cdef void learn_all(self) noexcept nogil
+    cdef int learn_all(self) except -1 nogil
     cdef void hold_back(self) noexcept nogil
     cdef bint is_definite(self, double share) except -1 nogil
     cdef double bold_share(self) except -1 nogil

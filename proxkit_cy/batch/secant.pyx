@@ -2,15 +2,16 @@
 
 A prox-gradient step from x lands on a point p, and reveals a subgradient of lam g there. Two such steps
 reveal a curvature. With these, lam g is modelled by a quadratic on the orthant of p, and the active-set
-method minimizes the model exactly, so that bad conditioning costs no calls. What a model of a penalty that
-is not separable leaves out, Anderson's mixing makes up for. Where all this stops gaining, Douglas-Rachford
-splitting takes over for ever longer spells, and that converges for every convex g.
+method minimizes the model exactly, so that bad conditioning costs no calls. A penalty that is not separable
+gets the couplings of coupled.pyx, and Anderson's mixing makes up for the rest. Where all this stops gaining,
+Douglas-Rachford splitting takes over for ever longer spells, and that converges for every convex g.
 """
 
 cimport cython
 from libc.math cimport INFINITY, ceil, copysign, fabs, ldexp, log2, sqrt
 from libc.string cimport memcpy, memset
 
+from proxkit_cy.batch.coupled cimport Coupled
 from proxkit_cy.common.vector cimport axpy, dot
 from proxkit_cy.solvers.quadratic cimport Quadratic, Scratch
 
@@ -19,6 +20,7 @@ from proxkit_cy.solvers.small_solvers import ActiveSet
 cdef enum:
     DEPTH = 16          # the steps that the mixing remembers
     STIFF = 100_000     # the curvature that stands for a kink, times the step
+    FIRM = 1000         # the same for a coupling, whose stiffness costs the factor its precision
     PATIENCE = 500      # steps without gain before the solve ends
     FIRST_SPELL = 12    # steps without gain before the method changes
 
@@ -74,7 +76,9 @@ cdef class Secant:
     def __cinit__(self, Quadratic problem not None, bint convex, bint separable):
         self.problem, self.convex, self.separable = problem, convex, separable
         self.exact, self.mixer, self.memory = ActiveSet(), Mixer(), Scratch()
+        self.coupled, self.exact_coupled = Coupled(problem), ActiveSet()
         self.exact.bind(problem)
+        self.exact_coupled.bind(self.coupled)
 
     cdef int start(self, double step, double goal) except -1 nogil:
         """Begin at the problem's x and multiplier. goal is for the largest entry of the gradient mapping."""
@@ -236,20 +240,41 @@ cdef class Secant:
                 self.bends[j] = min(rise / run, STIFF / self.step) if run != 0 else STIFF / self.step
             self.landed[j], self.slope[j] = self.last_landed[j], self.last_slope[j]
 
-    cdef void learn_all(self) noexcept nogil:
-        """One curvature for all entries, from the last step. It stays while the mixing builds on it."""
-        cdef Py_ssize_t j
-        cdef double run, rise, runs = 0.0, rises = 0.0, product = 0.0, bend = 0.0
-        for j in range(self.problem.size):
+    cdef int learn_all(self) except -1 nogil:
+        """Fit one curvature for all entries and one along the signs. They stay while the mixing uses them."""
+        cdef Py_ssize_t j, size = self.problem.size
+        cdef double* rise = self.residual
+        cdef double* run = self.bends
+        cdef double count = 0.0, lift = 0.0, growth = 0.0, bend = 0.0, stretch = 0.0, step = self.usual_step
+        self.tied = self.coupled.find_ties(self.landed)
+        cdef const double* sign = self.coupled.sign
+        for j in range(size):
+            run[j] = rise[j] = 0.0
             if self.landed[j] * self.last_landed[j] > 0:
-                run, rise = self.landed[j] - self.last_landed[j], self.slope[j] - self.last_slope[j]
-                runs, rises, product = runs + run * run, rises + rise * rise, product + run * rise
+                run[j], rise[j] = self.landed[j] - self.last_landed[j], self.slope[j] - self.last_slope[j]
+                count, lift = count + 1, lift + sign[j] * rise[j]
+            growth += fabs(self.landed[j]) - fabs(self.last_landed[j])
+        cdef double mean_run = dot(sign, run, size) / (count or 1.0)
+        for j in range(size):
+            if self.landed[j] * self.last_landed[j] > 0:
+                run[j], rise[j] = run[j] - sign[j] * mean_run, rise[j] - sign[j] * lift / count
+        self.coupled.average(run)
+        self.coupled.average(rise)
         self.remember()
-        if rises > 0 and (product >= 0 or self.convex):
-            bend = min(sqrt(rises / runs), 1 / self.usual_step)
+        if count == 0:
+            return 0
+        if dot(run, run, size) > 0 and (dot(run, rise, size) >= 0 or self.convex):
+            bend = min(sqrt(dot(rise, rise, size) / dot(run, run, size)), 1 / step)
+        lift = lift / count - bend * mean_run
+        if fabs(lift) * step > FIRM * fabs(growth):
+            stretch = FIRM / step
+        elif lift * growth > 0:
+            stretch = lift / growth
         cdef bint is_free = not self.same_face or self.mixer.count < 0
-        if rises > 0 and (is_free or (self.mixer.count == 0 and bend > 2 * self.bend)):
-            self.bend, self.mixer.count = bend, -1
+        if is_free or (self.mixer.count == 0 and (bend > 2 * self.bend or stretch > 2 * self.stretch)):
+            self.bend, self.stretch, self.mixer.count = bend, stretch, -1
+        memset(self.bends, 0, size * sizeof(double))
+        return 0
 
     cdef void hold_back(self) noexcept nogil:
         """Without convexity only one change of the support at a time is sure to lower the objective."""
@@ -315,13 +340,19 @@ cdef class Secant:
             self.problem.weights[j] = wall / self.problem.lam + 1e-300 if self.landed[j] != 0 else INFINITY
             self.problem.ridge[j] = bend / self.problem.lam
         axpy(-1.0, tilt, self.problem.descent, size)
-        self.exact.solve(1e-13, 20 + 2 * size)
+        if self.separable or not self.convex:
+            self.exact.solve(1e-13, 20 + 2 * size)
+        else:
+            self.coupled.enter(self.stretch, FIRM / self.usual_step)
+            self.exact_coupled.solve(1e-13, 20 + 2 * size)
+            self.coupled.leave()
         axpy(1.0, tilt, self.problem.descent, size)
         if not self.separable:
             if not self.same_face:
                 self.mixer.count = -1
             self.accelerate(1.0)
-        return self.aim(self.usual_step)
+        # A longer step shows sooner which entries tie.
+        return self.aim(self.usual_step * (4 if self.tied and self.convex else 1))
 
     cdef bint splitting_step(self) noexcept nogil:
         """A step of Douglas-Rachford splitting, whose variable is point."""

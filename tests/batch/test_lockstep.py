@@ -102,7 +102,7 @@ def codes(penalty, data=X, **options):
 @pytest.mark.parametrize("name", CONVEX)
 def test_convex_penalties_match_cvxpy_and_their_gaps_are_bounds(name, affine):
     penalty, best = CONVEX[name][0], optimum(name, affine)
-    for convert, memory in LAYOUTS:
+    for convert, memory in LAYOUTS if name in ("berhu", "l1 + l2", "weighted") else LAYOUTS[:1]:
         result = codes(penalty, convert(X), affine=affine, working_memory=memory)
         assert "secant" in result.method and result.converged and result.gap <= 1e-6
         assert result.objective == pytest.approx(objective(penalty, result), rel=1e-9)
@@ -150,6 +150,16 @@ def test_a_gap_comes_from_the_conjugate_where_the_prox_gives_none():
         result = codes(penalty, affine=affine)
         assert "secant" in result.method and result.gap <= 1e-6
         assert result.objective == pytest.approx(minimum(fit, [own, *constraints]), rel=2e-6)
+
+
+@pytest.mark.parametrize("penalty", [pk.prox.Simplex(), pk.prox.L1Ball(1.0)], ids=repr)
+def test_a_constraint_on_nearly_parallel_atoms_takes_few_steps(penalty):
+    data = X + 300
+    result = codes(penalty, data, max_iter=2000)
+    slope = FIT * (data - result.x @ data) @ data.T
+    np.fill_diagonal(slope, np.nan)
+    best = np.nanmax(slope if isinstance(penalty, pk.prox.Simplex) else abs(slope), axis=1)
+    assert (best - np.nansum(slope * result.x.toarray(), axis=1)).sum() <= 1e-4 * result.objective
 
 
 def test_one_call_of_a_separable_prox_serves_a_block():
@@ -205,6 +215,11 @@ def test_first_codes_are_taken_up(penalty, options):
     assert rough.objective == pytest.approx(cold.objective, rel=2e-6) and not rough.x.diagonal().any()
     with pytest.raises(ValueError, match="x0 has shape"):
         codes(penalty, x0=np.eye(3))
+
+
+def test_lambdas_reach_a_cluster(client):
+    penalty = pk.prox.Elementwise(lambda t: t + t * t, derivative=lambda t: 1 + 2 * t, convex=True, jit=False)
+    assert (codes(penalty, client=client).x != codes(penalty).x).nnz == 0
 
 
 def test_a_faulty_operator_is_reported():

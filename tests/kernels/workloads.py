@@ -8,6 +8,7 @@ from scipy import sparse
 
 import proxkit as pk
 from proxkit.solvers._grid import GridPrimalDual
+from proxkit_cy.graph import edges, flows
 
 rng = np.random.default_rng(0)
 N = 11
@@ -117,6 +118,16 @@ def use_convex_clustering():
         pk.solve_path(problem, [0.1, 0.2, 0.3], sieve="enhanced")
 
 
+def use_bundles():
+    problem = pk.convex_biclustering_problem(X, np.ones((N, N)), np.ones((4, 4)), lam=0.05)
+    pk.solve(problem, sieve="enhanced", max_iter=20)
+    graph = edges.Graph([0, 1], [1, 2], 3)
+    graph.around(np.array([True, False, False]))
+    ascent = flows.Ascent(graph, np.ones(2), 0.1, False, np.ones(3), np.eye(3), np.zeros((2, 3)))
+    ascent.advance(2)
+    ascent.flow()
+
+
 def use_support_regularized_graph():
     for data, memory in [(X, 100), (X, 1e-4), (sparse.csr_array(X), 100)]:
         pk.SupportRegularizedGraph(2, n_neighbors=3, working_memory=memory, n_jobs=1).fit(data)
@@ -129,5 +140,6 @@ def run():
     use_self_expression()
     use_solvers()
     use_images()
+    use_bundles()
     use_groups_and_paths()
     use_foreign_operators()

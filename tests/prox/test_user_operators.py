@@ -1,5 +1,6 @@
 """``Function`` and ``Elementwise``: operators from a user's callables."""
 
+import copy
 import math
 import pickle
 import subprocess
@@ -112,10 +113,10 @@ def test_lambdas_survive_pickles_and_clones_share_their_kernel(compiled):
 
 def test_a_checkpoint_knows_the_functions(tmp_path, compiled):
     first = pk.self_expression(X, compiled, checkpoint=tmp_path)
-    again = pk.self_expression(X, pickle.loads(pickle.dumps(compiled)), checkpoint=tmp_path)
+    again = pk.self_expression(X, copy.deepcopy(compiled), checkpoint=tmp_path)
     assert (first.x != again.x).nnz == 0
     with pytest.raises(ValueError, match="knee"):
-        pk.self_expression(X, berhu(0.3, jit=True), checkpoint=tmp_path)
+        pk.self_expression(X, berhu(0.3, jit=False), checkpoint=tmp_path)
 
 
 def test_traits_are_read_from_the_functions():

@@ -1,0 +1,1 @@
+"""The classes of this module are for other compiled modules."""
