@@ -233,7 +233,7 @@ def graphical_lasso(d):
     return Problem(smooth.LogDet(d.S), prox.L1(weights=1 - np.eye(len(d.S))), lam=d.lam)
 
 
-@model(data.clusters, 160, 12)
+@model(data.clusters, 280, 12)
 def sparse_convex_clustering(d):
     fusion, features = prox.RowL2(), prox.Scale(prox.L2(), 0.3 * math.sqrt(len(d.X)))
     differences = linops.GraphIncidence(d.edges, len(d.X))

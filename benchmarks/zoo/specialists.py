@@ -25,8 +25,8 @@ def square_root_lasso(d, effort):
 def graphical_lasso(d, effort):
     from sklearn.covariance import graphical_lasso
 
-    # Its tolerances are absolute, so it gets data of unit size.
-    unit, tol = np.median(d.S.diagonal()), 10.0 ** -(2 + effort)
+    # Its tolerances are absolute, so it gets data of unit size. Looser ones than these only make it slower.
+    unit, tol = np.median(d.S.diagonal()), 10.0 ** -(3 + effort)
     return graphical_lasso(d.S / unit, d.lam / unit, tol=tol, enet_tol=tol / 100, max_iter=300)[1] / unit
 
 

@@ -32,8 +32,9 @@ def _inverse(factor: Array) -> Array:
 class LogDet(SmoothTerm):
     """``f(X) = <S, X> - log det X`` for symmetric ``X``; infinity unless it is positive definite.
 
-    With ``L1`` it gives the graphical lasso. Of a matrix that is not symmetric, ``f`` sees only the symmetric
-    part, so the answer is symmetric if the penalty treats ``X`` and its transpose alike.
+    With ``L1`` it gives the graphical lasso. So that solvers may leave the symmetric matrices, the formula
+    takes the symmetric part of ``X``, and the skew part ``K`` adds ``sum_ij S_ii S_jj K_ij^2 / 2``. The
+    answer is symmetric if the penalty treats ``X`` and its transpose alike.
 
     Parameters
     ----------
@@ -56,9 +57,19 @@ class LogDet(SmoothTerm):
         if norm(S - S.T) > 1e-6 * norm(S):
             raise ValueError("S must be symmetric; pass (S + S.T) / 2")
         self.S, self.shape = _symmetric(S), S.shape
+        variances = self.S.diagonal()
+        self._variances = np.where(variances > 0, variances, max(variances.max(), 0.0) or 1.0)
+
+    def _skew_slope(self, x: Array) -> Array | float:
+        """The gradient of the term in the skew part."""
+        skew = x - x.T
+        return 0.5 * self._variances[:, None] * skew * self._variances if skew.any() else 0.0
 
     def _value(self, x: Array, factor: Array | None) -> float:
-        return math.inf if factor is None else inner(self.S, x) - 2 * float(np.log(factor.diagonal()).sum())
+        if factor is None:
+            return math.inf
+        skew = 0.5 * float((self._skew_slope(x) * x).sum())
+        return inner(self.S, x) - 2 * float(np.log(factor.diagonal()).sum()) + skew
 
     def __call__(self, x: Array) -> float:
         return self._value(x, _cholesky(_symmetric(x)))
@@ -69,13 +80,14 @@ class LogDet(SmoothTerm):
     def value_and_gradient(self, x: Array) -> tuple[float, Array]:
         factor = _cholesky(_symmetric(x))
         gradient = np.full(x.shape, math.nan) if factor is None else self.S - _inverse(factor)
+        gradient += self._skew_slope(x)
         return self._value(x, factor), gradient
 
     def hessian_product(self, x: Array) -> Callable[[Array], Array] | None:
         if (factor := _cholesky(_symmetric(x))) is None:
             return None
         inverse = _inverse(factor)
-        return lambda direction: _symmetric(inverse @ direction @ inverse)
+        return lambda direction: _symmetric(inverse @ direction @ inverse) + self._skew_slope(direction)
 
     def prox(self, x: Array, step: float) -> Array:
         even = _symmetric(x)
@@ -85,23 +97,21 @@ class LogDet(SmoothTerm):
         # The positive root of u^2 - value u - step, in the form that does not cancel.
         larger = 0.5 * (np.abs(values) + np.hypot(values, 2 * math.sqrt(step)))
         root = vectors * np.sqrt(np.divide(step, larger, out=larger.copy(), where=values < 0))
-        return root @ root.T + (x - even)
+        return root @ root.T + (x - even) / (1 + step * np.outer(self._variances, self._variances))
 
     def conjugate_gap(self, x: Array, v: Array) -> float | None:
-        # The conjugate is finite only at a symmetric v. Prox steps of very different lengths leave rounding.
-        if norm(v - v.T) > 1e-9 * (norm(v) + norm(self.S)):
-            return None
         primal, dual = _cholesky(_symmetric(x)), _cholesky(self.S - _symmetric(v))
         if primal is None or dual is None:
             return None
         logs = np.log(primal.diagonal() * dual.diagonal())
-        return max(inner(self.S - v, _symmetric(x)) - len(x) - 2 * float(logs.sum()), 0.0)
+        miss = self._skew_slope(x) - 0.5 * (v - v.T)
+        skew = 0.5 * inner(miss, miss / np.outer(self._variances, self._variances))
+        return max(inner(self.S - _symmetric(v), _symmetric(x)) - len(x) - 2 * float(logs.sum()), 0.0) + skew
 
     def interior_point(self) -> Array:
-        variances = self.S.diagonal()
-        return np.diag(1 / np.where(variances > 0, variances, max(variances.max(), 0.0) or 1.0))
+        return np.diag(1 / self._variances)
 
     def scaled_form(self) -> ScaledForm | None:
-        roots = np.sqrt(self.interior_point().diagonal())
+        roots = self._variances**-0.5
         scales = np.outer(roots, roots)
         return ScaledForm(scales, LogDet(self.S * scales))

@@ -13,6 +13,9 @@ from proxkit.core._validation import as_number
 from proxkit.solvers._equilibrate import equilibrated
 from proxkit.solvers._steps import curvature, secant_step
 
+# A Lipschitz constant this far above the measured curvature is not worth using.
+_LOOSE = 100
+
 
 class PrimalDual(Solver):
     """Condat-Vu splitting. It needs only products with ``B`` and its adjoint, so ``B`` may be matrix-free.
@@ -22,7 +25,7 @@ class PrimalDual(Solver):
         x+ = x - tau (grad f(x) + B' z)
         z+ = prox_{sigma g*}(z + sigma B (2 x+ - x))
 
-    Where ``f`` has no such constant, ``L`` is found by backtracking.
+    Where ``f`` has no such constant, or only a loose one, ``L`` is found by backtracking.
 
     Parameters
     ----------
@@ -39,8 +42,9 @@ class PrimalDual(Solver):
     @equilibrated(unless=lambda solver: solver.dual_step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         smooth = problem.smooth
-        searching = (bound := smooth.lipschitz) is None
-        lipschitz = 1 / secant_step(smooth, evaluate(smooth, start.x)) if searching else bound or 1.0
+        bound, secant = smooth.lipschitz, 1 / secant_step(smooth, evaluate(smooth, start.x))
+        searching = bound is None or bound > _LOOSE * secant
+        lipschitz = secant if searching else bound or 1.0
         size = 1.0 if problem.operator is None else problem.operator.norm or 1.0
         natural = lipschitz / size**2
         sigma = self.dual_step or natural * start.memory.get("dual_step_ratio", 1.0)

@@ -55,7 +55,7 @@ def test_graphs_are_recognised_in_matrices():
 
 def awkward_matrices():
     rng = np.random.default_rng(0)
-    thin = sparse.random_array((25, 60), density=0.05, rng=rng).toarray()
+    thin = sparse.random_array((25, 60), density=0.05, random_state=rng).toarray()
     yield np.r_[thin, thin[:12] - 3 * thin[12:24], np.zeros((1, 60))]
     yield np.r_[incidence(grid_edges(5, 8), 40), np.eye(40), differences(40, 2)]
     yield rng.normal(size=(12, 4)) @ rng.normal(size=(4, 9))

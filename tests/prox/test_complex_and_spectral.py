@@ -145,6 +145,7 @@ def test_log_det_and_the_graphical_lasso():
     np.testing.assert_allclose(f.gradient(p), (V - p) / 0.3, atol=1e-9)
     assert f.conjugate_gap(X, f.gradient(p)) == pytest.approx(f(X) - f(p) - np.vdot(f.gradient(p), X - p))
 
+    pk.testing.check_smooth(f, examples=5)
     result = pk.solve(pk.Problem(f, P.L1(weights=1 - np.eye(5)), lam=0.2))
     T = cp.Variable((5, 5), symmetric=True)
     twin = cp.trace(S @ T) - cp.log_det(T) + 0.2 * cp.sum(cp.abs(cp.multiply(1 - np.eye(5), T)))
