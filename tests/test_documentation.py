@@ -84,10 +84,16 @@ def test_slow_commands_name_what_exists(page):
             assert [word for word in words if word.startswith("--") and f'"{word}"' not in code] == []
 
 
+def anchors(page):
+    headings = re.findall(r"(?m)^#+ (.+)", read(page))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 @pytest.mark.parametrize("page", PAGES, ids=name)
 def test_links_resolve(page):
-    files = re.findall(r"\]\((?!\w+:|gallery/)([^)#\s]+)", prose(page))
-    assert [file for file in files if not (page.parent / file).exists()] == []
+    for file, anchor in re.findall(r"\]\((?!\w+:|gallery/)([^)#\s]+)#?([^)\s]*)", prose(page)):
+        assert (page.parent / file).exists()
+        assert not anchor or anchor in anchors(page.parent / file)
     cited = re.findall(r"\]\(#([a-z]+\d{4}[a-z]?)\)", prose(page))
     assert [label for label in cited if f"({label})=" not in read(DOCS / "bibliography.md")] == []
 
