@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from proxkit.core import Problem, ProxOperator, Solver, State
 from proxkit.core._structure import KernelForm
 from proxkit.solvers._hessian import dense_hessian, has_shared_hessian
@@ -43,6 +45,10 @@ class ActiveSet(Solver):
         # A call returns soon enough to answer Ctrl-C and to honour max_iter closely.
         solver, most = small_solvers.ActiveSet(), 50 if size < 1000 else 5
         x, finished = start.x, 0
+        if affine is not None:
+            # Zero is infeasible here, so nothing has compared the start with it. A huge one holds only
+            # rounding.
+            x = np.where(np.abs(affine.T.reshape(x.shape) * x).sum(axis=0) < 1e12, x, 0.0)
         while finished <= _REFINEMENTS:
             columns, gradients = x.reshape(size, -1).T.copy(), problem.smooth.gradient(x).reshape(size, -1).T
             n_iter = 1

@@ -20,6 +20,8 @@ from proxkit_cy.solvers.coordinate import continued
 # A point that takes more rounds or iterations is left to the general solvers, and after so many such points
 # in a row the rest of the path is.
 _ROUNDS, _ITERATIONS, _PATIENCE = 25, 5000, 4
+# The allowance for the error of a predicted gradient, as a share of the step in lam.
+_MARGIN = 0.4
 
 
 class _Point(NamedTuple):
@@ -72,6 +74,7 @@ class Follower:
         self._descent = self._setup.descent if form else Coupled(problem, self._setup.descent)
         self._method = ("CoordinateDescent" if form else "FISTA") + " along the path"
         # Newton steps finish exactly, so their small gaps say little of the next point's.
+        self._earlier_gradient = np.zeros(0)
         self._failures, self._loosest = 0, 1e3 if form is None else 2.0 if form.labels is None else 20.0
         self._shape = (design.shape[0], *problem.shape[1:])
         # The kernel's goal as a share of the allowed gap, the last objective, and the gradient's norm at
@@ -135,13 +138,13 @@ class Follower:
             gap = (1 - scale) * (point.value - self._loss.lower_bound) if self._form is None else math.inf
         return _Proof(point.value + penalty, max(gap + slack, 0.0), scale, steepness)
 
-    def _guess(self, lam: float) -> tuple[Array | None, Any]:
-        """The next ``x`` and intercept on the line through the last two."""
+    def _guess(self, lam: float) -> tuple[Array | None, Any, float]:
+        """The next ``x`` and intercept on the line through the last two, and how far along it they are."""
         if self._before is None or not (step := self._lam - self._before[1]) < 0:
-            return None, None
+            return None, None, 0.0
         before, here, reach = self._before[0], self._here, min((lam - self._lam) / step, 2.0)
         shift = None if here.shift is None else here.shift + reach * (here.shift - before.shift)
-        return continued(before.x, here.x, reach), shift
+        return continued(before.x, here.x, reach), shift, reach
 
     def _rounds(
         self, lam: float, tol: float, max_iter: int, deadline: float, sizes: list[int]
@@ -150,16 +153,17 @@ class Follower:
         setup, descent, exact, point, n_iter = self._setup, self._descent, self._loss.quadratic, self._here, 0
         if not math.isfinite(self._pull.gain):
             return None  # no row's loss curves, so nothing balances the intercept
-        guess, shift = self._guess(lam)
+        guess, shift, reach = self._guess(lam)
         proof = self._certify(point, lam) if guess is None or not self._n_iter else _UNPROVED
-        # The strong rule: a variable may enter if its gradient can keep pace with lam.
-        foresight = max(2 - self._lam / lam, 0.9) if self._lam >= lam else 0.9
+        # A variable joins if its gradient, continued like x, comes near what it takes to leave zero.
+        gradient = ahead = self._pull.gradient
+        if reach:
+            ahead = gradient + reach * (gradient - self._earlier_gradient)
+        foresight = max(1 - _MARGIN * (self._lam / lam - 1), 0.9) if self._lam >= lam else 0.9
         while not proof.gap <= tol * max(abs(proof.objective), abs(proof.objective - proof.gap)) < math.inf:
             if len(sizes) == _ROUNDS or n_iter >= max_iter or time.perf_counter() > deadline:
                 return None
-            sizes.append(
-                descent.survey(point.x, self._pull.gradient, foresight * lam * self._factor, not sizes)
-            )
+            sizes.append(descent.survey(point.x, ahead, foresight * lam * self._factor, not sizes))
             # A model that has nearly served is good for one more round.
             if not exact and (len(sizes) != 2 or proof.gap > 1e-3 * abs(proof.objective)):
                 if guess is not None:
@@ -176,7 +180,7 @@ class Follower:
             self._pull = _Pull(*descent.gradient(point.slope))
             if not math.isfinite(point.value + self._pull.gain):
                 return None
-            proof = self._certify(point, lam)
+            proof, ahead = self._certify(point, lam), self._pull.gradient
             if not exact and not proof.objective <= last + 1e-9 * abs(last):
                 return None  # a full Newton step was too long
             if len(sizes) > 1 and sizes[-1] == sizes[-2] and (exact or len(sizes) > 2):
@@ -184,7 +188,7 @@ class Follower:
         spare = math.sqrt(0.3 * tol * abs(proof.objective) / proof.gap) if proof.gap else math.inf
         self._accuracy = min(self._accuracy * min(max(spare, 0.9), 1.3), self._loosest)
         self._before, self._here, self._lam = (self._here, self._lam), point, lam
-        self._size, self._n_iter = abs(proof.objective), n_iter
+        self._size, self._n_iter, self._earlier_gradient = abs(proof.objective), n_iter, gradient
         return proof, n_iter
 
     def _result(self, proof: _Proof, n_iter: int, sizes: list[int], seconds: float) -> Result:

@@ -2,7 +2,7 @@
 
 cimport cython
 from libc.string cimport memcpy, memset
-from scipy.linalg.cython_blas cimport dgemv, dsyrk
+from scipy.linalg.cython_blas cimport dgemm, dgemv, dsyrk
 
 from proxkit_cy.common.vector cimport axpy, dot
 
@@ -109,6 +109,7 @@ cdef class Model:
     cdef double* means
     cdef double* spare                    # a column of zeros
     cdef Scratch memory, copies, even, odd  # Gram matrices go to the last two in turn
+    cdef Scratch newcomers
     cdef bint turn
     cdef const double* last
     # The last Gram matrix, while the roots stay: its size, its rows and each row's place in it.
@@ -180,10 +181,16 @@ cdef class Model:
         elif self.source.indices != NULL:
             self.gram = lasting and count <= LARGEST_GRAM and count * count <= 8 * self.stored
         else:
-            self.gram = count <= min(LARGEST_GRAM if lasting else 300, 2 * m) and 1e-10 * m * count ** 2 < 2
+            self.gram = count <= (min(LARGEST_GRAM, 4 * m) if lasting else min(300, 2 * m))
+            self.gram = self.gram and 1e-10 * m * count * count < 2
         cdef bint at_once = self.gram and not self.given and self.source.indices == NULL and (
             self.roots != NULL or 2 * self.known < count)
-        if at_once or self.roots != NULL:
+        cdef Py_ssize_t fresh = 0
+        if self.gram and not (self.given or at_once) and self.source.indices == NULL:
+            for j in range(count):
+                fresh += self.place[rows[j]] < 0
+        fresh *= fresh >= 8  # fewer are not worth a matrix product
+        if at_once or fresh or self.roots != NULL:
             self.copy(begin, end)
         if self.centred:
             for j in range(m):
@@ -196,7 +203,7 @@ cdef class Model:
             self.turn = not self.turn
             for j in range(count + 1):
                 strides[j] = j * count
-            self.columns = Columns(count, self.form_gram(at_once), NULL, strides, strides + 1)
+            self.columns = Columns(count, self.form_gram(at_once, fresh), NULL, strides, strides + 1)
             self.length = count
         self.remember(count if self.gram else 0)
         return 0
@@ -226,13 +233,28 @@ cdef class Model:
         self.scaled.data, self.scaled.indices = data, indices if sparse else NULL
         return 0
 
-    cdef double* form_gram(self, bint at_once) except NULL nogil:
+    cdef double* fresh_products(self, int fresh) except NULL nogil:
+        """The rows of M'M that the last Gram matrix lacks, from a dense copy of M."""
+        cdef int k = self.count, m = self.source.length
+        cdef Py_ssize_t i, at = 0, height = m
+        cdef double one = 1, zero = 0
+        cdef double* block = <double*> self.newcomers.reserve(fresh * (height + k) * sizeof(double))
+        for i in range(k):
+            if self.place[self.rows[i]] < 0:
+                memcpy(block + at, self.scaled.data + i * height, m * sizeof(double))
+                at += m
+        dgemm("T", "N", &k, &fresh, &m, &one, <double*> self.scaled.data, &m, block, &m, &zero,
+              block + at, &k)
+        return block + at
+
+    cdef double* form_gram(self, bint at_once, int fresh) except NULL nogil:
         cdef int k = self.count, m = self.source.length
         cdef Py_ssize_t i, j, was, size = self.count
         cdef double one = 1, zero = 0
         cdef size_t room = size * size * sizeof(double)
         cdef double* out = <double*> (self.odd.reserve(room) if self.turn else self.even.reserve(room))
         cdef const double* old = self.last
+        cdef const double* products = self.fresh_products(fresh) if fresh else NULL
         self.last = out
         if at_once:
             dsyrk("U", "T", &k, &m, &one, <double*> self.scaled.data, &m, &zero, out, &k)
@@ -252,7 +274,13 @@ cdef class Model:
                     if self.place[self.rows[j]] >= 0:
                         out[i * size + j] = old[was * self.known + self.place[self.rows[j]]]
             else:
-                self.inner_products(i, NULL, size if self.known else i + 1, out + i * size)
+                if fresh:
+                    memcpy(out + i * size, products, size * sizeof(double))
+                    axpy(-self.means[i], self.means, out + i * size, size)
+                    out[i * size + i] = max(out[i * size + i], 1e-13 * products[i])
+                    products += size
+                else:
+                    self.inner_products(i, NULL, size if self.known else i + 1, out + i * size)
                 for j in range(size if self.known else i):
                     out[j * size + i] = out[i * size + j]
         return out

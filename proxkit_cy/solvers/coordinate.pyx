@@ -98,7 +98,7 @@ cdef class Descent:
 
         model.given, model.centred, model.root_norm = gram, intercept, sqrt(self.m)
         model.memory, model.copies, model.even, model.odd = Scratch(), Scratch(), Scratch(), Scratch()
-        model.place, model.known_rows = np.full(n, -1), np.empty(n, np.intp)
+        model.place, model.known_rows, model.newcomers = np.full(n, -1), np.empty(n, np.intp), Scratch()
         cdef Sweeper sweeper = Sweeper()
         sweeper.model, sweeper.kernel, sweeper.history, sweeper.width = model, kernel, History(), width
         sweeper.memory, sweeper.newton_memory = Scratch(), Scratch()

@@ -115,13 +115,11 @@ cdef bint newton_direction(Sweeper s, double* direction, Py_ssize_t most, double
             block, first = block + count * count, ends[b]
         for i in range(k):
             hessian[i * k + i] = hessian[i * k + i] * (1 + ridge) or 1.0
-            for j in range(i):
-                hessian[j * k + i] = hessian[i * k + j]
-        dpotrf("L", &order, hessian, &order, &info)
+        dpotrf("U", &order, hessian, &order, &info)
         ridge *= 1e4
     if info:
         return False
-    dpotrs("L", &order, &one, hessian, &order, forces, &order, &info)
+    dpotrs("U", &order, &one, hessian, &order, forces, &order, &info)
     memset(direction, 0, s.size * sizeof(double))
     for i in range(k):
         direction[entries[i]] = forces[i]
@@ -148,7 +146,7 @@ cdef double set_leap(Sweeper s, const double* direction, double length) noexcept
 
 
 cdef int newton(Sweeper s) except -1 nogil:
-    """Take a step, and more while they end at a zero. Returns whether any lowered the objective."""
+    """Take a step, and more while a zero cuts them short. Returns whether any lowered the objective."""
     cdef Py_ssize_t i, turn, most = 0, unit = 1 if s.separable else s.largest
     cdef double length, limit
     for i in range(s.size):
@@ -164,6 +162,6 @@ cdef int newton(Sweeper s) except -1 nogil:
             if length < 1e-3 * min(limit, 1.0) or not length > 0:
                 return turn > 0
             set_leap(s, direction, length)
-        if length < limit:
+        if length != limit:
             break
     return True
