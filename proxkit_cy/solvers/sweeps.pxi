@@ -276,6 +276,8 @@ cdef class Sweeper:
             ahead = EAGERNESS
             if since > 1:
                 ahead = log(estimate / goal) / log(first / estimate) if estimate < first else INFINITY
+            if price > 1e5 and since < 5:
+                ahead = 1.0  # a dear step should wait for the sweeps to find the nonzeros
             if price <= self.spent * min(max(ahead, 1.0), EAGERNESS):
                 patience *= 1 if newton(self) else 2
                 self.history.remembered, self.spent, since, everything = 0, 0.0, 0, True
