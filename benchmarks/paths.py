@@ -53,20 +53,25 @@ class Case:
         self.best = np.minimum(self.best, found)
         return float((found / self.best).max() - 1)
 
-    def against(self, seconds, answer, clock):
-        """A row's figures. ``answer()`` gives the peer's coefficients and intercepts."""
+    def against(self, peer, clock, timing=None):
+        """A row's figures. ``peer()`` returns a function that gives its coefficients and intercepts."""
+        seconds, answer = timing or best_time(peer, clock)
         theirs = self.excess(*answer())
         for tol in 10.0 ** -np.arange(0.5, 10.1, 0.5):
             if (excess := self.excess(*self.unpack(self.ours(tol)))) <= max(theirs, 1e-12):
                 break
         matched, default = (best_time(partial(self.ours, tol), clock)[0] for tol in (tol, 1e-6))
+        if seconds < 0.5:  # short runs take turns, so that both meet the same spells of a busy host
+            for _ in range(3):
+                seconds = min(seconds, best_time(peer, clock, 2)[0])
+                matched = min(matched, best_time(partial(self.ours, tol), clock, 2)[0])
         return seconds, f"{theirs:.0e}", matched, f"{excess:.0e}", seconds / matched, default
 
 
-def best_time(run, clock):
-    """The least time of up to five calls within half a second, and the last result."""
+def best_time(run, clock, most=3):
+    """The least time of a few calls within half a second, and the last result."""
     times = []
-    while len(times) < 5 and sum(times) < 0.5:
+    while len(times) < most and sum(times) < 0.5:
         start = clock()
         result = run()
         times.append(clock() - start)
@@ -105,7 +110,7 @@ def adelie_rows(folder, names, clock):
                     model,
                     name,
                     peer,
-                    *case.against(*best_time(partial(with_adelie, adelie, case, size, tol), clock), clock),
+                    *case.against(partial(with_adelie, adelie, case, size, tol), clock),
                 )
 
 
@@ -127,7 +132,7 @@ def slope_rows(folder, names, clock):
             "SLOPE",
             name,
             "sortedl1",
-            *case.against(*best_time(partial(with_sortedl1, Slope, case), clock), clock),
+            *case.against(partial(with_sortedl1, Slope, case), clock),
         )
 
 
@@ -147,10 +152,11 @@ def silenced():
 def against_spams(case, solver, structure, regul, clock):
     """SPAMS runs at the loosest tolerance whose excess is 1e-5, or the first that takes over four seconds."""
     for tol in 10.0 ** -np.arange(3, 11):
-        seconds, answer = timing = best_time(partial(with_spams, case, solver, structure, regul, tol), clock)
+        peer = partial(with_spams, case, solver, structure, regul, tol)
+        seconds, answer = timing = best_time(peer, clock)
         if seconds > 4 or case.excess(*answer()) <= 1e-5:
             break
-    return case.against(*timing, clock)
+    return case.against(peer, clock, timing)
 
 
 def with_spams(case, solver, structure, regul, tol):

@@ -20,6 +20,9 @@ from proxkit_cy.solvers.coordinate import continued
 # A point that takes more rounds or iterations is left to the general solvers, and after so many such points
 # in a row the rest of the path is.
 _ROUNDS, _ITERATIONS, _PATIENCE = 25, 5000, 4
+# A loose tol would let several points share one solution. So a point gets a round unless its gap is below
+# this.
+_UNCHANGED = 1e-9
 # The allowance for the error of a predicted gradient, as a share of the step in lam.
 _MARGIN = 0.4
 
@@ -155,6 +158,8 @@ class Follower:
             return None  # no row's loss curves, so nothing balances the intercept
         guess, shift, reach = self._guess(lam)
         proof = self._certify(point, lam) if guess is None or not self._n_iter else _UNPROVED
+        if proof.gap > _UNCHANGED * abs(proof.objective):
+            proof = proof._replace(gap=math.inf)
         # A variable joins if its gradient, continued like x, comes near what it takes to leave zero.
         gradient = ahead = self._pull.gradient
         if reach:
