@@ -122,6 +122,7 @@ def on_a_path(folder: Path) -> dict[str, Callable[[], float]]:
         "Scale": path(Scale(L1(weights=0.5), 2.0)),
         "unit weights": path(L1(weights=np.ones(A.shape[1]))),
         "subclass of the operator": path(plain(L1)()),
+        "the sieve by name": path(L1(), sieve=pk.sieves.AdaptiveSieve()),
         "subclass of the sieve": path(L1(), sieve=plain(pk.sieves.AdaptiveSieve)()),
     }
 
