@@ -60,7 +60,7 @@ class ConvexClustering(Stored, ClusterMixin, BaseEstimator):
     strays_ : bool ndarray of shape (n_samples,)
         The samples that were attached to their cluster, and are not fused with it.
     min_cluster_size_ : int
-    cluster_centers_ : ndarray of shape (n_clusters_, n_features)
+    cluster_centers_ : ndarray of shape (n_clusters, n_features)
         The centroids: each cluster's row of ``x``. The penalty has drawn them together.
     selected_features_ : bool ndarray of shape (n_features,)
         The features that ``sparsity`` has kept; without it, all.
