@@ -19,13 +19,13 @@ rng = np.random.default_rng(0)
 groups = [list(range(5 * g, 5 * g + 8)) for g in range(20)]
 truth = np.zeros(103)
 truth[groups[3] + groups[12]] = rng.choice([-1.0, 1.0], 16)
-X = rng.normal(size=(60, 103))
-y = 5 + X @ truth + 1.5 * rng.normal(size=60)
+X = rng.normal(size=(80, 103))
+y = 5 + X @ truth + 2 * rng.normal(size=80)
 
 penalties = {"lasso": pk.prox.L1(), "latent group lasso": pk.prox.LatentGroupL2(groups)}
 figure, axes = plt.subplots(2, 2, figsize=(9, 5.6), layout="constrained")
 for (left, right), (title, penalty) in zip(axes, penalties.items(), strict=True):
-    found = pk.cross_validate(X, y, penalty, n_lams=20, tol=1e-4)
+    found = pk.cross_validate(X, y, penalty, n_lams=20, min_ratio=0.03, tol=1e-4)
     print(f"{title}: error {np.linalg.norm(found.best.x - truth):.2f} at lam = {found.best.lam:.3g}")
     pk.plot.cross_validation(found, ax=left).set_title(title)
     right.vlines(np.arange(103), 0, found.best.x, linewidth=2)
