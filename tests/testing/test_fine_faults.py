@@ -47,8 +47,9 @@ def test_an_error_of_1e7_is_refused(name):
     rejects(check_prox, "op", SMALL[name], OF_THE_PROX, shape=4, examples=30)
 
 
-def test_a_simplex_that_is_too_large_is_refused_although_its_value_tolerates_it():
-    op = make(in_simplex, lambda x, t: OFF * onto_simplex(x / OFF))
+@pytest.mark.parametrize("convex", [True, False])
+def test_a_simplex_that_is_too_large_is_refused_although_its_value_tolerates_it(convex):
+    op = make(in_simplex, lambda x, t: OFF * onto_simplex(x / OFF), convex=convex)
     assert "misses the constraint" in rejects(check_prox, "op", op, "centered", shape=3)
 
 
