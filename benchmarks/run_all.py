@@ -7,13 +7,15 @@ from pathlib import Path
 from _common import options
 
 FOLDER = Path(__file__).parent
+# These take no data, and docs/verifier.md says how to run them.
+OF_THE_VERIFIER = ("audit.py", "mutation.py")
 
 if __name__ == "__main__":
     data = options(__doc__).parse_args().data
     (FOLDER / "results").mkdir(exist_ok=True)
     failed = []
-    for script in sorted(FOLDER.glob("[!_]*.py")):
-        if script.name == Path(__file__).name:
+    for script in [*sorted(FOLDER.glob("[!_]*.py")), FOLDER / "zoo"]:
+        if script.name in (Path(__file__).name, *OF_THE_VERIFIER):
             continue
         print(f"\n## {script.name}", flush=True)
         command = [sys.executable, "-u", script, *(["--data", data] if data else [])]
