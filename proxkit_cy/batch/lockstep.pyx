@@ -136,7 +136,7 @@ cdef class Lockstep(Coder):
                     if (<Seat> seats[i]).phase == FREE and (<Seat> seats[i]).goes_on:
                         live[kept], (<Seat> seats[i]).goes_on = &(<Seat> seats[i]).task.point, False
                         kept += 1
-                    if (<Seat> seats[i]).phase != FREE or begun == count or held > self.budget:
+                    if (<Seat> seats[i]).phase != FREE or begun == count or (asked and held > self.budget):
                         break
                     self.serial, begun = self.serial + 1, begun + 1
                     (<Seat> seats[i]).take(<Task*> live[begun - 1], self.serial)
