@@ -8,7 +8,7 @@ from proxkit import storage as storage  # lets old pickles import the modules th
 __version__ = "0.1.0"
 
 # Every name is loaded on first use, so that the command starts without NumPy.
-_MODULES = ("linops", "prox", "sieves", "smooth", "solvers", "structure")
+_MODULES: tuple[str, ...] = ("linops", "prox", "sieves", "smooth", "solvers", "structure")
 _MODULES += ("batch", "cluster", "datasets", "interop", "plot", "testing")
 _HOMES = {
     "core": "Array Certificate ConvergenceWarning InnerSolve LinearMap Problem "

@@ -10,6 +10,7 @@ import numpy as np
 
 from proxkit.api._auto import choose_sieve, path_rises
 from proxkit.api._lam_max import lam_max
+from proxkit.api._names import named_sieve
 from proxkit.api._results import Path
 from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import (
@@ -105,12 +106,16 @@ def solve_path(
     store = PathStore(problem)
     recent: list[Result] = []
     follower = None
-    if (solver, sieve, callback, checkpoint) == ("auto", "auto", None, None) and type(standard) is Standard:
+    # The follower keeps a working set, so it can stand in for a sieve that declares no more than that.
+    named = None if sieve == "auto" else named_sieve(sieve)
+    is_plain = sieve == "auto" or (named is not None and named.working_set_form() is not None)
+    if is_plain and (solver, callback, checkpoint) == ("auto", None, None) and type(standard) is Standard:
         follower = Follower.of(problem.with_lam(1.0), state.x) if problem._loss is None else None
     for index in order:
         lam = float(lams[index])
         found = None if follower is None else follower.solve(lam, tol, driver.max_iter, driver.deadline)
         if found is not None:
+            found.method += "" if named is None else f" under {type(named).__name__}"
             results[index], state = _with_intercept(problem.smooth, found), State(found.x)
             continue
         point = given.with_lam(lams[index]).standard().problem

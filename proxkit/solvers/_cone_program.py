@@ -124,7 +124,11 @@ class ConeProgram:
         shared = sum((picks @ W for picks, W in pairs if picks is not None), np.zeros(self.form.size))
         maps = [shared[rows] for rows, used in zip(self._ranges, self._used, strict=True) if used]
         solve = self.equations.factor([hessian, *maps, *(W for picks, W in pairs if picks is None)], diagonal)
-        given = [(own, *update) for own, update in zip(self._owns, updates, strict=False) if update]
+        given = [
+            (own, *update)
+            for own, update in zip(self._owns, updates, strict=False)
+            if update and own is not None
+        ]
         if not given:
             return solve
         vectors = np.vstack([dense(axes.T @ own) for own, axes, _ in given]).T
