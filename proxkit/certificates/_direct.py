@@ -107,8 +107,9 @@ def _certify_plain(problem: Problem, at_x: Evaluation, step: float | None) -> Ce
     if is_exact and affordable and (gap := problem.smooth.conjugate_gap(x, -subgradient)) is not None:
         gap += penalty - problem.penalty_value(landed) - inner(subgradient, x - landed)
         add_bound(problem, x, found, gap, subgradient)
-        # This gap is of second order in the error of x, so alone it would accept a rough x.
-        found.error = max(found.error, kkt)
+        # This gap is of second order in the error of x, so alone it would accept a rough x. The residual
+        # of a term with a domain has no scale that is sure enough to ask for more.
+        found.error = max(found.error, kkt) if is_finite_everywhere(problem) else found.error
     return found
 
 

@@ -54,7 +54,9 @@ def bundles(problem: Problem) -> Bundles | None:
         return None
     graph = _grounded_graph(operator)
     weights = np.array(norms.weights, float)
-    return graph and Bundles(graph, starts, weights, np.array(distance.weights, float), distance.center)
+    if graph is None:
+        return None
+    return Bundles(graph, starts, weights, np.array(distance.weights, float), distance.center)
 
 
 def _grounded_graph(operator: LinearMap) -> Graph | None:
