@@ -174,7 +174,7 @@ def quality(arguments: argparse.Namespace) -> None:
 def variants(arguments: argparse.Namespace) -> None:
     import cvxpy as cp
 
-    X = standardized(datasets.load_wine().data)
+    X = standardized(datasets.load_wine().data[::3])
     holes = np.where(np.random.default_rng(0).random(X.shape) < 0.1, np.nan, X)
     W, V = pk.cluster.gaussian_weights(X), pk.cluster.gaussian_weights(X.T, n_neighbors=4)
     x, lams = cp.Variable(X.shape), [0.3, 1.0, 3.0]
@@ -211,7 +211,8 @@ def variants(arguments: argparse.Namespace) -> None:
             ]
 
     table(
-        ["wine, 3 points", "proxkit, s", "worst gap", "Clarabel's own time, s", "largest difference"], rows()
+        ["60 wines, 3 points", "proxkit, s", "worst gap", "Clarabel's own time, s", "largest difference"],
+        rows(),
     )
 
 
