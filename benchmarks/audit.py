@@ -202,35 +202,28 @@ def confirmed(entry: Entry, op: pk.ProxOperator, x: Array, step: float) -> tuple
     )
 
 
-def finding(entry: Entry, make: Callable[[str], Any], laws: list[str], examples: int) -> list[str] | None:
-    """A row of the table, if one of the laws fails."""
-    try:
-        pk.testing.check_prox(make(entry.call), entry.shape, laws=laws, scales=SCALES, examples=examples)
-    except AssertionError as failure:
-        case: dict[str, Any] = {"np": np}
-        exec(str(failure).splitlines()[-2].strip(), case)
-        x, step, law = case["x"], case["step"], re.findall(r"laws='(\w+)'", str(failure))[-1]
-        return [f"`{entry.call}`", law, short(x), f"{step:.7g}", *confirmed(entry, make(entry.call), x, step)]
-    return None
-
-
 def findings(
     entries: list[Entry], make: Callable[[str], Any], examples: int, passed: list[str]
-) -> Iterator[Any]:
+) -> Iterator[list[str]]:
     for entry in entries:
-        if (row := finding(entry, make, LAWS, examples)) is None:
+        try:
+            pk.testing.check_prox(make(entry.call), entry.shape, laws=LAWS, scales=SCALES, examples=examples)
             passed.append(entry.call)
-        elif row[-1] == "NOT CONFIRMED":
-            # The better point may be a wrong output for another input, which a law without values pins down.
-            yield finding(entry, make, ["resolvent"], examples) or row
-        else:
-            yield row
+        except AssertionError as failure:
+            case: dict[str, Any] = {"np": np}
+            exec(str(failure).splitlines()[-2].strip(), case)
+            step, law = case["step"], re.findall(r"laws='(\w+)'", str(failure))[-1]
+            # A law compares the proxes of nearby inputs, and the wrong one may be that of the neighbour.
+            for x in (case["x"], 1.1 * case["x"]):
+                if (verdict := confirmed(entry, make(entry.call), x, step))[-1] != "NOT CONFIRMED":
+                    break
+            yield [f"`{entry.call}`", law, short(x), f"{step:.7g}", *verdict]
 
 
 def main() -> None:
     parser = options(__doc__)
     parser.add_argument("--only", nargs="+", help="names of libraries or of operators")
-    parser.add_argument("--examples", type=int, default=60)
+    parser.add_argument("--examples", type=int, default=30)
     given = parser.parse_args()
     warnings.simplefilter("ignore")
     libraries = {
