@@ -75,6 +75,8 @@ def _scratch_module() -> Iterator[types.ModuleType]:
     sys.modules["page"] = module = types.ModuleType("page")
     try:
         with sandbox():
+            # A warning is part of what the reader would see.
+            warnings.showwarning = lambda message, kind, *_: print(f"{kind.__name__}: {message}")
             yield module
     finally:
         del sys.modules["page"]
