@@ -114,10 +114,8 @@ class SupportSweep:
         if self._twin is None:
             return self._sweep_in_python(codes, self._order)
         by_support = self.penalty.support_form((1,)) is not None
-        options = self.gamma, self.step, self._cap, by_support, self.max_iter, self.tol
-        codes, n_halved = support_sweep.sweep(
-            self._gram, self._graph, codes, self._order, *self._twin, *options
-        )
+        options = *self._twin, self.gamma, self.step, self._cap, by_support, self.max_iter, self.tol
+        codes, n_halved = support_sweep.sweep(self._gram, self._graph, codes, self._order, *options)
         if n_halved and not self._warned:
             self._warned = True
             message = f"step={self.step:g} diverged on {n_halved} codes, and was reduced for them."
@@ -157,7 +155,7 @@ class SupportSweep:
 
     def _iterate(self, atoms: Array, target: Array, prices: Array, start: Array, step: float) -> Array:
         # The triangular factor has the same squared errors, in as many rows as there are atoms.
-        factor = math.sqrt(2) * np.linalg.qr(np.vstack([atoms, target]).T, mode="r")
+        factor = math.sqrt(2) * np.asarray(np.linalg.qr(np.vstack([atoms, target]).T, mode="r"))
         priced = self.penalty.reweighted(prices, prices.shape) or _Priced(self.penalty, prices)
         problem = Problem(LeastSquares(factor[:, :-1], factor[:, -1]), priced, lam=self.gamma)
         solver: Any = copy.copy(self.solver)
