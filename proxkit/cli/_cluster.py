@@ -25,6 +25,7 @@ def cluster(model: Any, options: argparse.Namespace) -> None:
     request = Request(**{field.name: given[field.name] for field in dataclasses.fields(Request)})
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.simplefilter("ignore", DeprecationWarning)  # one library's word to another
         data = read(options.file, request)
         if sparse.issparse(data.X) and not takes.sparse:
             check_size(data.X.shape[0] * data.X.shape[1])
