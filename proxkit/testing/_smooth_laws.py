@@ -295,6 +295,18 @@ def flat_form(term: SmoothTerm, x: Array, rng: Generator) -> None:
             raise Violation(f"the form has the value {value:.10g} and the gradient {show(slope)}")
 
 
+def scaled_form(term: SmoothTerm, x: Array, rng: Generator) -> None:
+    """The term of ``scaled_form`` has, at ``x / scales``, the gradient ``scales * gradient(x)``."""
+    if (form := term.scaled_form()) is None:
+        return
+    scales = as_output(form.scales, x, "the scales of scaled_form")
+    if not (scales > 0).all():
+        raise Violation(f"the scales {show(scales)} are not all positive")
+    slope = _gradient(form.term, x / scales) / scales
+    if not _close(slope, _gradient(term, x), 100 * _typical(term, x)):
+        raise Violation(f"the gradient is {show(_gradient(term, x))}, but by the form {show(slope)}")
+
+
 LAWS = (
     conduct,
     gradient,
@@ -312,4 +324,5 @@ LAWS = (
     distance_form,
     intercept_form,
     flat_form,
+    scaled_form,
 )

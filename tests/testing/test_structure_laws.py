@@ -7,6 +7,7 @@ from planted import l1, make, rejects, soft
 import proxkit as pk
 from proxkit import linops, prox, smooth
 from proxkit import structure as S
+from proxkit.core._structure import ScaledForm
 from proxkit.testing import check_linop, check_prox, check_smooth
 
 ONES, EXCEPT_LAST = np.ones(4), np.array([1, 1, 1, 1.00001])
@@ -96,6 +97,7 @@ SQUARE = smooth.SquaredDistance(0 * ONES)
         ("interior_point", entropy(interior_point=answer(-ONES))),
         ("distance_form", centered(distance_form=answer(S.DistanceForm(0 * ONES, ONES)))),
         ("intercept_form", centered(intercept_form=answer(S.InterceptForm(SQUARE, lambda t: -np.median(t))))),
+        ("scaled_form", centered(scaled_form=answer(ScaledForm(2 * ONES, centered())))),
         ("flat_form", centered(flat_form=answer(SQUARE))),
     ],
 )
