@@ -45,6 +45,13 @@ def make_subspaces(
     -------
     X : array of shape (n_samples, n_features)
     labels : array of shape (n_samples,)
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> X, y = pk.datasets.make_subspaces(90, n_subspaces=3, dim=3, random_state=0)
+    >>> len(X), sorted(set(y.tolist()))
+    (90, [0, 1, 2])
     """
     p = as_integer(n_features, "n_features", low=1)
     n_subspaces = as_integer(n_subspaces, "n_subspaces", low=1)

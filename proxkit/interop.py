@@ -42,6 +42,12 @@ def from_pyproximal(op: Any, *, convex: bool, separable: bool = False) -> ProxOp
         Whether its function is convex, which pyproximal does not record.
     separable : bool
         Whether its function is a sum over single entries.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk, pyproximal
+    >>> pk.interop.from_pyproximal(pyproximal.L1(), convex=True).prox(np.array([3.0, 0.5]), 1.0)
+    array([2., 0.])
     """
     if not isinstance(op, _Base):
         raise ValueError(f"op must be a pyproximal.ProxOperator, got {op!r}")

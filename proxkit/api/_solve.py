@@ -62,6 +62,14 @@ def solve(
     -------
     Result
         If its ``converged`` is false, a ``ConvergenceWarning`` was issued too.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> problem = pk.Problem(pk.smooth.SquaredDistance([3.0, 0.5]), pk.prox.L1(), lam=1.0)
+    >>> result = pk.solve(problem)
+    >>> result.x, result.converged
+    (array([2., 0.]), True)
     """
     tol = as_number(tol, "tol")
     standard = as_standard(problem)

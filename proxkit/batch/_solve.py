@@ -93,6 +93,14 @@ def solve_batch(
         Run the blocks on this cluster.
     verbose : bool
         Show progress and the time left.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> X, y = pk.datasets.make_subspaces(90, n_subspaces=3, dim=3, random_state=0)
+    >>> result = pk.batch.solve_batch(X, pk.prox.L1(), fit_weight=20)
+    >>> result.x.shape, result.converged
+    ((90, 90), True)
     """
     began = time.perf_counter()
     if not isinstance(penalty, ProxOperator):

@@ -15,6 +15,13 @@ def certify(problem: Problem, x: Any, dual: Any = None, *, step: float | None = 
 
     ``dual`` is needed only where ``B`` is not the identity. ``step`` is the prox step at which a nonconvex
     problem's stationarity is measured; the default is one over the Lipschitz constant.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> problem = pk.Problem(pk.smooth.SquaredDistance([3.0, 0.5]), pk.prox.L1(), lam=1.0)
+    >>> pk.certify(problem, [2.0, 0.0]).gap < 1e-12
+    True
     """
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, got {problem!r}")

@@ -15,6 +15,12 @@ def accuracy(labels_true: Any, labels_pred: Any) -> float:
     ----------
     labels_true, labels_pred : array of shape (n,)
         Labels of any type. The numbers of classes and clusters may differ.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> pk.cluster.accuracy(["a", "a", "b", "b"], [1, 1, 0, 1])
+    0.75
     """
     from scipy.optimize import linear_sum_assignment
 

@@ -52,6 +52,13 @@ def spectral_clustering(
     -------
     ndarray of shape (n,)
         Labels ``0, ..., n_clusters - 1``, in order of first appearance.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> affinity = np.kron(np.eye(2), np.ones((5, 5))) + 0.01
+    >>> pk.cluster.spectral_clustering(affinity, 2).tolist()
+    [0, 0, 0, 0, 0, 1, 1, 1, 1, 1]
     """
     X = None if X is None else as_table(X, "X")
     return cluster_graph(affinity, n_clusters, X, as_flag(weighted, "weighted"), random_state)

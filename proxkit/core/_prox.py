@@ -46,6 +46,20 @@ class ProxOperator(Part, ABC):
         complex ``x``, of which it sees the moduli.
     is_complex : bool
         ``g`` holds complex data, so that its argument is complex.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> class Nonnegative(pk.ProxOperator):
+    ...     convex = True
+    ...
+    ...     def __call__(self, x):
+    ...         return 0.0 if (x >= 0).all() else np.inf
+    ...
+    ...     def prox(self, x, step):
+    ...         return np.maximum(x, 0)
+    >>> pk.solve(pk.Problem(pk.smooth.SquaredDistance([2.0, -1.0]), Nonnegative())).x.round(2)
+    array([2., 0.])
     """
 
     convex: bool = False

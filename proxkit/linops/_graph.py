@@ -28,6 +28,12 @@ class GraphIncidence(LinearMap):
         The two ends of each edge, which must differ. Weights belong to the penalty.
     n : int
         The number of nodes.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.linops.GraphIncidence([[0, 1], [0, 2]], 3) @ np.array([5.0, 1.0, 2.0])
+    array([4., 3.])
     """
 
     def __init__(self, edges: Any, n: int) -> None:
@@ -79,6 +85,12 @@ class Difference(LinearMap):
         Where the entries lie, in increasing order, if not evenly. Before the ``k``-th further difference,
         each entry is divided by the mean of the ``k`` spacings that it spans, as in trend filtering. So
         ``Bx`` vanishes on polynomials in ``positions``, and the first order does not depend on them.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.linops.Difference(4) @ np.array([0.0, 1.0, 4.0, 9.0])
+    array([1., 3., 5.])
     """
 
     positions: Array | None = None

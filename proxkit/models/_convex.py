@@ -27,6 +27,13 @@ def convex_clustering_problem(X: Any, weights: Any, *, norm: float | str = 2, la
         The norm of the differences.
     lam : float
         The penalty's weight. ``solve_path`` replaces it.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> X, weights = np.array([[0.0], [1.0], [9.0]]), 1 - np.eye(3)
+    >>> pk.solve(pk.convex_clustering_problem(X, weights).with_lam(1.0)).x.round(2).ravel()
+    array([1.5, 1.5, 7. ])
     """
     penalty, (X, seen) = penalty_of(norm), observed_entries(X)
     edges, w = weighted_edges(weights, n := X.shape[0])

@@ -70,6 +70,13 @@ class SupportRegularizedGraph(GraphClustering):
         The number of sweeps.
     result_ : SweepResult
         Its ``status`` tells convergence from a cycle or the limit on sweeps. None if all rows are equal.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> X, y = pk.datasets.make_subspaces(90, n_subspaces=3, dim=3, random_state=0)
+    >>> pk.cluster.accuracy(y, pk.SupportRegularizedGraph(3).fit_predict(X))
+    1.0
     """
 
     _weighted_kmeans = True

@@ -72,6 +72,12 @@ class Scale(_Rule):
     """``g(x) = factor * h(argument * x)``, where ``h`` is ``operator``.
 
     ``factor`` must be positive and ``argument`` nonzero.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.Scale(pk.prox.L1(), 2.0).prox(np.array([3.0, 0.5]), 1.0)
+    array([1., 0.])
     """
 
     def __init__(self, operator: ProxOperator, factor: float = 1.0, *, argument: float = 1.0) -> None:

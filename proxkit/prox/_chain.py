@@ -38,6 +38,12 @@ class TotalVariation1D(Compiled):
     ----------
     weights : float or array, optional
         ``w``, nonnegative: a number, or one for each of the ``n - 1`` differences. One by default.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.TotalVariation1D().prox(np.array([0.0, 0.0, 3.0, 3.0]), 1.0)
+    array([0.5, 0.5, 2.5, 2.5])
     """
 
     convex = True

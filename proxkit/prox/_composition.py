@@ -175,6 +175,12 @@ class AlongAxis(_Piecewise):
 
     For a matrix, ``axis=0`` takes the columns and ``axis=1`` the rows. ``axis=None`` takes all entries as
     one vector, so ``AlongAxis(L2(), None)`` is the Frobenius norm.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.AlongAxis(pk.prox.L2(), 1)(np.array([[3.0, 4.0], [0.0, 1.0]]))
+    6.0
     """
 
     def __init__(self, operator: ProxOperator, axis: int | None) -> None:

@@ -143,6 +143,12 @@ class GroupL2(_GroupNorm):
         For a matrix, a group is all the entries of its rows.
     weights : float or array, optional
         ``w``, one for each group in the order of the sorted labels. One by default; zero leaves a group free.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.GroupL2(["a", "a", "b"]).prox(np.array([3.0, 4.0, 0.5]), 1.0)
+    array([2.4, 3.2, 0. ])
     """
 
     def dual_scale(self, z: Array) -> float:

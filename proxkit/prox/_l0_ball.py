@@ -43,6 +43,12 @@ class L0Ball(_L0Family):
         The most nonzeros allowed.
     zero : int or array of int, optional
         A row that is held at zero, or one such row for each column.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.L0Ball(2).prox(np.array([3.0, 0.5, -2.0]), 1.0)
+    array([ 3.,  0., -2.])
     """
 
     absolute = True
@@ -54,6 +60,12 @@ class L0BallAffine(_L0Family):
 
     Not convex. The prox is exact, by greedy selection in O(n + k log k). The parameters are those of
     ``L0Ball``.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.L0BallAffine(1).prox(np.array([-2.0, 1.0]), 1.0)
+    array([0., 1.])
     """
 
     _affine = True

@@ -77,6 +77,12 @@ class L1(_L1Family):
         A positive value makes this the elastic net.
     zero : int or array of int, optional
         A row that is held at zero, or one such row for each column.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.L1().prox(np.array([3.0, 0.5, -2.0]), 1.0)
+    array([ 2.,  0., -1.])
     """
 
     absolute = True
@@ -118,6 +124,12 @@ class L1Affine(_L1Family):
 
     The prox finds the constraint's multiplier exactly, by a few O(n) Newton steps. The parameters are those
     of ``L1``.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.L1Affine().prox(np.array([3.0, 2.5, 1.0]), 1.0)
+    array([0.75, 0.25, 0.  ])
     """
 
     _affine = True

@@ -59,6 +59,12 @@ class MCP(_Thresholding):
         and leaves its knots where they are.
     weights : float or array, optional
         As for ``L1``.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.MCP(3.0).prox(np.array([5.0, 2.0, 0.5]), 1.0)
+    array([5. , 1.5, 0. ])
     """
 
     def __init__(self, gamma: float = 3.0, *, threshold: float = 1.0, weights: Any = None) -> None:

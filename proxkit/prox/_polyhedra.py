@@ -36,6 +36,12 @@ class Box(ProxOperator):
     ----------
     lower, upper : float or array
         A number, one for each row, or one for each entry. They may be infinite.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.Box(0, 1).prox(np.array([3.0, 0.5, -2.0]), 1.0)
+    array([1. , 0.5, 0. ])
     """
 
     convex = separable = True

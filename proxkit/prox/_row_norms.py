@@ -90,6 +90,13 @@ class RowL2(_RowNorms):
     ----------
     weights : float or array of shape (n_rows,), optional
         ``w``, nonnegative; one by default.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.RowL2().prox(np.array([[3.0, 4.0], [0.3, 0.4]]), 1.0)
+    array([[2.4, 3.2],
+           [0. , 0. ]])
     """
 
     _peak = False

@@ -29,7 +29,14 @@ def _l1_ball_jacobian(x: Array, radius: float) -> Jacobian:
 
 
 class Simplex(Compiled):
-    """The set ``x >= 0, sum(x) = total``; for a matrix, in each column. The prox takes O(n)."""
+    """The set ``x >= 0, sum(x) = total``; for a matrix, in each column. The prox takes O(n).
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.Simplex().prox(np.array([1.0, 0.5, -2.0]), 1.0)
+    array([0.75, 0.25, 0.  ])
+    """
 
     convex = symmetric = sparsifying = True
 
@@ -90,7 +97,14 @@ class SparseSimplex(Compiled):
 
 @takes_complex
 class L1Ball(Compiled):
-    """The set ``sum_i |x_i| <= radius``; for a matrix, in each column. The prox takes O(n)."""
+    """The set ``sum_i |x_i| <= radius``; for a matrix, in each column. The prox takes O(n).
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.L1Ball(2.0).prox(np.array([3.0, 2.0, 0.5]), 1.0)
+    array([1.5, 0.5, 0. ])
+    """
 
     absolute = True
     convex = symmetric = sparsifying = True

@@ -54,6 +54,12 @@ class SLOPE(Sublinear):
     ----------
     weights : array
         ``w``, one for each row: nonnegative and nonincreasing.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> pk.prox.SLOPE([2.0, 1.0]).prox(np.array([4.0, 3.5]), 1.0)
+    array([2.25, 2.25])
     """
 
     absolute = True

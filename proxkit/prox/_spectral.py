@@ -122,7 +122,14 @@ class _Named(SingularValues):
 
 
 class Nuclear(_Named):
-    """``g(X)`` is the sum of the singular values of ``X``."""
+    """``g(X)`` is the sum of the singular values of ``X``.
+
+    Examples
+    --------
+    >>> import numpy as np, proxkit as pk
+    >>> np.linalg.matrix_rank(pk.prox.Nuclear().prox(np.diag([3.0, 2.0, 0.5]), 1.0)).item()
+    2
+    """
 
     def __init__(self) -> None:
         super().__init__(L1())

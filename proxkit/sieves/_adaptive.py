@@ -23,6 +23,14 @@ class AdaptiveSieve(Sieve):
     ----------
     batch : int
         Where ``B`` is the identity: how many rows or groups a round frees, unless the support has more.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.SquaredDistance([0.0, 0.0, 3.0, 3.0])
+    >>> problem = pk.Problem(fit, pk.prox.L1(), operator=pk.linops.Difference(4), lam=1.0)
+    >>> pk.solve(problem, sieve=pk.sieves.AdaptiveSieve()).x.round(2)
+    array([0.5, 0.5, 2.5, 2.5])
     """
 
     _enhanced = False
@@ -54,6 +62,14 @@ class EnhancedSieve(AdaptiveSieve):
     ``AdaptiveSieve`` keeps the reduced problem's dual on the rows that came out zero. That dual is one of
     many, so it can go on sieving at a point that is already optimal; this sieve stops there. Where ``B`` is
     the identity the dual is unique, and the two are the same. The parameters are those of ``AdaptiveSieve``.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.SquaredDistance([0.0, 0.0, 3.0, 3.0])
+    >>> problem = pk.Problem(fit, pk.prox.L1(), operator=pk.linops.Difference(4), lam=1.0)
+    >>> pk.solve(problem, sieve=pk.sieves.EnhancedSieve()).x.round(2)
+    array([0.5, 0.5, 2.5, 2.5])
     """
 
     _enhanced = True

@@ -21,6 +21,13 @@ class Logistic(LinearModel):
         As for ``LeastSquares``.
     y : array of shape (m,) or (m, d)
         Labels: all -1 or 1, or all 0 or 1, where 0 stands for -1.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.Logistic([[-2.0, 1.0], [-1.0, -1.0], [1.0, -1.0], [2.0, 1.0]], [0, 0, 1, 1])
+    >>> pk.solve(pk.Problem(fit, pk.prox.L1(), lam=1.0)).x.round(1)
+    array([1., 0.])
     """
 
     def __init__(

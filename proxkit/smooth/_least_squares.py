@@ -155,6 +155,14 @@ class LeastSquares(LinearModel):
         as ``intercept``. A dense design is copied and centred, and a sparse one stays sparse.
     offset : float or array, optional
         A known part of the predictions, which is added to ``A x``: a number, or one for each row or entry.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.LeastSquares([[0.0], [1.0], [2.0]], [5.0, 7.0, 9.0], intercept=True)
+    >>> result = pk.solve(pk.Problem(fit, pk.prox.L1(), lam=1.0))
+    >>> result.x.round(2), round(result.intercept, 2)
+    (array([1.5]), 5.5)
     """
 
     _outer: SquaredDistance

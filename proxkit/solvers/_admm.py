@@ -42,6 +42,14 @@ class ADMM(Solver):
     anderson : int, optional
         How many past steps Anderson acceleration combines; zero turns it off. By default it is used with the
         ``"balanced"`` rule. A step that makes the residual grow is taken back.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.SquaredDistance([0.0, 0.0, 3.0, 3.0])
+    >>> problem = pk.Problem(fit, pk.prox.L1(), operator=pk.linops.Difference(4), lam=1.0)
+    >>> pk.solve(problem, solver=pk.solvers.ADMM()).x.round(2)
+    array([0.5, 0.5, 2.5, 2.5])
     """
 
     anderson: int | None = None

@@ -152,6 +152,13 @@ class FISTA(_ProximalGradient):
         As for ``PGD``.
     restart : bool
         Drop the momentum whenever it points uphill.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> problem = pk.Problem(pk.smooth.SquaredDistance([3.0, 0.5]), pk.prox.L1(), lam=1.0)
+    >>> pk.solve(problem, solver=pk.solvers.FISTA()).x.round(2)
+    array([2., 0.])
     """
 
     _accelerated = True

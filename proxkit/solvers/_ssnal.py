@@ -33,6 +33,14 @@ class SSNAL(Solver):
     ----------
     sigma : float, optional
         The first penalty parameter, as a mean over the rows. By default it is set from the data.
+
+    Examples
+    --------
+    >>> import proxkit as pk
+    >>> fit = pk.smooth.SquaredDistance([0.0, 0.0, 3.0, 3.0])
+    >>> problem = pk.Problem(fit, pk.prox.L1(), operator=pk.linops.Difference(4), lam=1.0)
+    >>> pk.solve(problem, solver=pk.solvers.SSNAL()).x.round(2)
+    array([0.5, 0.5, 2.5, 2.5])
     """
 
     check_every = 1
