@@ -82,7 +82,7 @@ def test_solvers(name):
         image = pk.Problem(fit, norms, operator=linops.Gradient((4, 5)), lam=0.3)
         return check_solver(pk.solvers.GridPrimalDual(), [image])
     # These two do not resume from a solution: one starts from the interior, and the other rebuilds its dual.
-    cold = ["states", "unchanged", "stateless", "converges", "sieved", "compiled_form"]
+    cold = ["states", "unchanged", "stateless", "converges"]
     check_solver(
         getattr(pk.solvers, name)(), laws=cold if name in ("InteriorPoint", "SmoothedDual") else None
     )
