@@ -94,7 +94,11 @@ class Driver:
         ended: list[Solver] = []
         while solver is not None:
             self._method, began, successor = type(solver).__name__, self._n_iter, None
-            examiner.watch(self._n_iter, self.choose.patience(solver, stalled), eager=is_second_order(solver))
+            examiner.watch(
+                self._n_iter,
+                self.choose.patience(solver, stalled),
+                eager=is_second_order(solver) and not reduced,
+            )
             for state, found in self._solver_states(examiner, solver, start, every_state):
                 if math.isnan(found.objective) and (
                     successor := self.choose.successor(problem, [*stalled, solver], [*ended, solver])

@@ -114,7 +114,7 @@ def solve_path(
     for index in order:
         lam = float(lams[index])
         found = None if follower is None else follower.solve(lam, tol, driver.max_iter, driver.deadline)
-        if found is not None:
+        if found is not None and (named is None or found.n_rounds):
             found.method += "" if named is None else f" under {type(named).__name__}"
             results[index], state = _with_intercept(problem.smooth, found), State(found.x)
             continue

@@ -21,7 +21,7 @@ from proxkit.core._numeric import by_row, dense, inner, row_norms
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._reference import forget_reference, is_finite_everywhere
 from proxkit.core._types import Array
-from proxkit.numerics._anatomy import anatomy
+from proxkit.numerics._anatomy import anatomy, probe
 from proxkit.numerics._bases import is_on_grid
 from proxkit.numerics._curvature import absolute_adjoint, hessian_action, mean_bend, row_bends
 from proxkit.numerics._lagrangian import Lagrangian, Point, natural_level
@@ -108,7 +108,7 @@ def _bounds(problem: Problem, x: Array, found: Certificate, tol: float, effort: 
 def _open_sides(problem: Problem) -> tuple[Array, Array]:
     """For each entry, whether the penalty is flat far below it, and far above it."""
     far = np.full(problem.shape, 1e20)
-    below, above = (problem.penalty.prox(side, 1e60) == side for side in (-far, far))
+    below, above = (side == probe(problem.penalty.prox, side, 1e60) for side in (-far, far))
     for _, rows, labels, separable in anatomy(problem):
         if not separable:
             free = (np.bincount(labels, row_norms(1.0 * ~(below & above)[rows])) == 0)[labels]

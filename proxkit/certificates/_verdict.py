@@ -9,7 +9,7 @@ from proxkit.core._numeric import ratio
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._reference import is_finite_everywhere, reference
 from proxkit.core._types import Array
-from proxkit.numerics._anatomy import anatomy
+from proxkit.numerics._anatomy import anatomy, probe, probe_or_keep
 from proxkit.numerics._scaling import units
 
 # An optimum that may be zero is measured against this share of the objective's range.
@@ -40,7 +40,7 @@ def add_bound(problem: Problem, x: Array, found: Certificate, difference: float 
 
 def _objective_range(problem: Problem, x: Array) -> float:
     """How far the objective falls from the origin, about."""
-    origin = units(problem, x).metric.prox(np.zeros(problem.dual_shape), 1e-60)
+    origin = probe_or_keep(units(problem, x).metric.prox, np.zeros(problem.dual_shape), 1e-60)
     values = (g(origin[rows]) for g, rows, *_ in anatomy(problem))
     height = reference(problem, x).value - problem.smooth.lower_bound
     if not math.isfinite(height):
@@ -111,8 +111,8 @@ def _least_value(problem: Problem) -> float:
     if (conjugate := problem.penalty.conjugate(origin)) is not None:
         return -conjugate
     # A prox with a vast step minimizes, if a still vaster one finds no other point.
-    near, far = (problem.penalty.prox(origin, step) for step in (1e30, 1e60))
-    return problem.penalty(far) if np.array_equal(near, far) else -math.inf
+    near, far = (probe(problem.penalty.prox, origin, step) for step in (1e30, 1e60))
+    return -math.inf if near is None or far is None or (near != far).any() else problem.penalty(far)
 
 
 def gap_at_zero(problem: Problem, objective: float) -> float:

@@ -1,7 +1,7 @@
 """A penalty as a sum of operators, and each of those as a sum over blocks of rows."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -40,25 +40,36 @@ def summands(penalty: ProxOperator, shape: Shape, first: int = 0) -> Iterator[Su
     )
 
 
+def probe(prox: Callable[[Array, float], Array], v: Array, step: float) -> Array | None:
+    """A prox at an extreme input or step, or None where it gives up, as one that searches for a root may."""
+    try:
+        with np.errstate(all="ignore"):
+            out = prox(v, step)
+    except (ArithmeticError, AssertionError, RuntimeError, ValueError):
+        return None
+    return out if np.isfinite(out).all() else None
+
+
+def probe_or_keep(prox: Callable[[Array, float], Array], v: Array, step: float) -> Array:
+    """``probe``, or ``v`` itself where that gives nothing."""
+    return v if (out := probe(prox, v, step)) is None else out
+
+
 def _acts_entrywise(operator: ProxOperator, shape: Shape) -> bool:
     """Whether mixing the entries of two inputs mixes their proxes exactly, at every size and step.
 
     It spares a user the declaration, without which all entries would have to share one unit.
     """
     rng = np.random.default_rng(0)
-    with np.errstate(all="ignore"):
-        for share in _STEPS:
-            for size in _SIZES:
-                first, second = size * rng.standard_normal((2, *shape))
-                mask = rng.random(shape) < 0.5
-                try:
-                    a, b, mixed = (
-                        operator.prox(v, share * size) for v in (first, second, np.where(mask, first, second))
-                    )
-                except (ArithmeticError, ValueError):
-                    return False
-                if not np.array_equal(np.where(mask, a, b), mixed):
-                    return False
+    for share in _STEPS:
+        for size in _SIZES:
+            first, second = size * rng.standard_normal((2, *shape))
+            mask = rng.random(shape) < 0.5
+            a, b, mixed = (
+                probe(operator.prox, v, share * size) for v in (first, second, np.where(mask, first, second))
+            )
+            if a is None or b is None or mixed is None or not np.array_equal(np.where(mask, a, b), mixed):
+                return False
     return True
 
 

@@ -13,7 +13,7 @@ from proxkit.core._numeric import by_row, norm
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._reference import is_finite_everywhere
 from proxkit.core._types import Array
-from proxkit.numerics._anatomy import anatomy, block_means, row_blocks
+from proxkit.numerics._anatomy import anatomy, block_means, probe_or_keep, row_blocks
 from proxkit.numerics._balancing import balance
 from proxkit.numerics._curvature import column_squares, mean_bend, own_diagonal, random_signs, row_bends
 from proxkit.numerics._metric import Metric
@@ -117,13 +117,13 @@ def _measure(problem: Problem, x: Array, centred: bool) -> Units:
 def _penalty_curvature(problem: Problem, x: Array, found: Units) -> tuple[float, float]:
     """Where ``f`` is flat: a curvature from the objective's change, and the distance that it spans."""
     metric, origin = found.metric, np.zeros(problem.dual_shape)
-    size = max(found.image_size(metric.prox(origin, step)) for step in (1e-60, 1e-30))
+    size = max(found.image_size(probe_or_keep(metric.prox, origin, step)) for step in (1e-60, 1e-30))
     if not size > 1e-20:
         # No constraint excludes the origin. Then see how far the penalty's minimizer is.
-        near, far = (found.image_size(metric.prox(origin, step)) for step in (1e20, 1e40))
+        near, far = (found.image_size(probe_or_keep(metric.prox, origin, step)) for step in (1e20, 1e40))
         size = far if 0 < far < 2 * near else _room(problem, found)
     noise = random_signs(origin.shape) / by_row(np.sqrt(metric.stiffness * origin.size), origin)
-    first, second = metric.prox(origin, 1e-60), metric.prox(size * noise, 1e-60)
+    first, second = probe_or_keep(metric.prox, origin, 1e-60), probe_or_keep(metric.prox, size * noise, 1e-60)
     changes = [g(second[rows]) - g(first[rows]) for g, rows, *_ in metric.parts]
     change = problem.lam * sum(abs(part) for part in changes if math.isfinite(part))
     factor = (change + size * found.force_size(problem.smooth.gradient(x))) / size**2
@@ -133,5 +133,5 @@ def _penalty_curvature(problem: Problem, x: Array, found: Units) -> tuple[float,
 def _room(problem: Problem, found: Units) -> float:
     """The size of the bounded part of the penalty's domain, or one."""
     far = 1e30 * random_signs(problem.dual_shape)
-    landed = found.metric.prox(far, 1e-60)
+    landed = probe_or_keep(found.metric.prox, far, 1e-60)
     return found.image_size(np.where(np.abs(landed) < 1e13, landed, 0.0)) or 1.0

@@ -36,7 +36,7 @@ class InteriorPoint(Solver):
 
     Kinks and bounds are eliminated, so an iteration is one factorization of ``H + B' W B``: dense, banded,
     sparse, or with a row for each row of a wide map. It takes about twenty iterations whatever the
-    conditioning, which suits linear programs and their like. It makes no use of a warm start.
+    conditioning, which suits linear programs and their like. A warm start helps only if it is optimal.
     """
 
     check_every = 1
@@ -57,6 +57,8 @@ class InteriorPoint(Solver):
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:
         program, scales = cone_program(problem), units(problem, start.x)
         assert program is not None
+        if start.dual is not None:
+            yield State(start.x, start.dual)  # it may be the solution already
         with np.errstate(all="ignore"):
             path = _Path(problem, program, scales)
         for _ in range(_MOST_STEPS):

@@ -116,6 +116,9 @@ class _Dual:
                 else start.dual
             )
             z[: len(given)] = given
+        if start.dual is not None and len(self._blocks) > self._penalties:
+            outer = self._problem.smooth.split()[0]
+            z[self.rows[-1]] = outer.gradient(image_of(self._blocks[-1][1], start.x))
         return z
 
     def _place(self) -> int:

@@ -24,6 +24,8 @@ def sweep(Graph graph not None, starts, active, const double[::1] capacity not N
         raise ValueError("step, mobility, x and flow must match the bundles and the graph")
     if x.shape[0] != 2 or flow.shape[0] != 2 or not graph.m or not delay > 0 or streak < 0:
         raise ValueError("there must be two rows of x and of flow, an edge, a positive delay and a streak")
+    if not 0 <= count <= 1_000_000:  # a longer call could not be interrupted
+        raise ValueError("count must be from 0 to a million")
     cdef double[::1] mass = np.divide(1, mobility, out=np.zeros(n), where=np.greater(mobility, 0))
     cdef double[::1] target = np.empty(graph.m)
     cdef const int *heads = &graph.heads[0]

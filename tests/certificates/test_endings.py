@@ -179,3 +179,20 @@ def test_a_residual_says_that_it_is_no_proof():
 def test_a_large_column_does_not_hide_a_small_one(penalty):
     fit = smooth.LeastSquares([[1e7, 0], [0, 1], [0, 1]], [1, 1, 3])
     assert pk.certify(pk.Problem(fit, penalty), np.array([1e-7, 0.5])).error > 0.1
+
+
+@pytest.mark.parametrize("fit", [smooth.LeastSquares(WIDE, b[:5]), None])
+def test_a_prox_that_gives_up_on_extreme_probes_is_still_certified(fit):
+    class Touchy(NonnegativeL1):
+        def prox(self, x, step):
+            if not 1e-25 < step < 1e15 or abs(x).max() > 1e15:
+                raise RuntimeError("the search did not converge")
+            return super().prox(x, step)
+
+    def solve(penalty):
+        return pk.solve(pk.Problem(fit or pk.Loss(prox.L1(), WIDE, b[:5]), penalty, lam=0.3))
+
+    result = solve(Touchy())
+    assert result.gap <= 1e-6 and result.objective == pytest.approx(
+        solve(prox.NonnegativeL1()).objective, rel=2e-6
+    )

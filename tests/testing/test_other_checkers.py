@@ -77,14 +77,12 @@ def test_maps(op):
 
 @pytest.mark.parametrize("name", pk.solvers.__all__)
 def test_solvers(name):
-    if name == "GridPrimalDual":
-        fit, norms = smooth.SquaredDistance(A[:4]), pk.prox.AlongAxis(pk.prox.L2(), 0)
-        image = pk.Problem(fit, norms, operator=linops.Gradient((4, 5)), lam=0.3)
-        return check_solver(pk.solvers.GridPrimalDual(), [image])
-    # These two do not resume from a solution: one starts from the interior, and the other rebuilds its dual.
-    cold = ["states", "unchanged", "stateless", "converges"]
+    image = pk.smooth.SquaredDistance(np.random.default_rng(0).normal(size=(6, 5)))
+    variation = pk.Problem(
+        image, pk.prox.AlongAxis(pk.prox.L2(), 0), operator=pk.linops.Gradient((6, 5)), lam=0.3
+    )
     check_solver(
-        getattr(pk.solvers, name)(), laws=cold if name in ("InteriorPoint", "SmoothedDual") else None
+        getattr(pk.solvers, name)(), **({"problems": [variation]} if name == "GridPrimalDual" else {})
     )
 
 
