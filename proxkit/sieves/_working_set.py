@@ -48,7 +48,7 @@ def working_set_rounds(
     state, last, free = start, first, np.zeros(n, bool)
     best, accuracy, idle, may_drop = np.inf, tol, 0, True
     # While rows are still being freed, a rough reduced solution picks them as well as an exact one.
-    rough = 0.0 if start.x.any() else 1e-3
+    rough, asked = 0.0 if start.x.any() else 1e-3, np.inf
     while idle < _PATIENCE:
         support, gradient = whole_groups(row_norms(state.x) > 0, groups), last.at_x.gradient
         previous, free = free, support if may_drop else free | support
@@ -57,7 +57,7 @@ def working_set_rounds(
             if first.trend is not None:
                 gradient = gradient + (problem.lam - first.lam) * first.trend
         elif not (actual := _violations(problem, state, gradient))[~previous].any():
-            if rough <= accuracy:
+            if min(rough, asked) <= accuracy:
                 # Nothing new violates, yet the full certificate failed: the reduced one was too lenient.
                 accuracy *= 0.1
                 idle += 1
@@ -72,7 +72,7 @@ def working_set_rounds(
             free[0 if groups is None else groups == groups[0]] = True
 
         rows = WorkingSet(np.flatnonzero(free), n, last.rows)
-        small, at_x = _solve_on(problem, rows, state, last.at_x, solve, max(accuracy, rough))
+        small, at_x = _solve_on(problem, rows, state, last.at_x, solve, asked := max(accuracy, rough))
         found = certify_evaluated(problem, at_x, small.step)
         # A cold start has no lam, and its NaN fails this test.
         on_path = abs(problem.lam - first.lam) > 0

@@ -122,6 +122,8 @@ class _Path:
             part.begin(t, primal, dual)
         self._level = min(dual / primal, 1.0) if scales.curved else dual / primal
         self._stiff = max(dual / primal, 1.0) if scales.curved else dual / primal
+        # A cone's scaling squares the ratio of slack to dual, and so runs out of digits sooner.
+        self._least = 1e-15 if any(isinstance(part, Cones) for part in self.parts) else 1e-22
         self._first, self._short, self._is_stiff = self._product(), 0, False
 
     def _arguments(self) -> list[Array]:
@@ -141,7 +143,7 @@ class _Path:
     def step(self) -> bool:
         """Take a predictor-corrector step. False if no more can be gained."""
         parts, product = self.parts, self._product()
-        if self._degree and not 1e-22 * self._first < product < 1e30 * self._first:
+        if self._degree and not self._least * self._first < product < 1e30 * self._first:
             return False
         smooth, x = self._problem.smooth, self._program.point(self.v)
         if not smooth.quadratic:
