@@ -64,6 +64,8 @@ class Selection(Stored):
 
     def __repr__(self) -> str:
         lines = [f"Chose {self.chosen} codes, whose graph separates its clusters most clearly."]
+        if sum(c.score >= _FLAWLESS for c in self.candidates) > 1:
+            lines[0] += f" Scores above {_FLAWLESS:g} count as equal, and the first of those is taken."
         for c in self.candidates:
             figures = f"score {c.score:.3g} = eigengap {c.eigengap:.3g} x cut ratio {c.cut_ratio:.3g}"
             fault = c.fault(self.candidates[0])

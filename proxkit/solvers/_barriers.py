@@ -276,7 +276,9 @@ class Cones(Barrier):
     def follow(self, move: Array) -> float:
         dual, slack = -self.weigh(move) - self._shift, move + self._miss
         if self._is_norm:
-            head = self._aim[0] - 2 * self._size**2 * self._w[0] * self._dot(self._w[1], dual)
+            # This is the dual's move along the axis, which taken from that move would be all cancellation.
+            w0, w1 = self._w
+            head = self._aim[0] + 2 * w0 * self._dot(w1, slack - self._aim[1]) / (2 * w0 * w0 - 1)
             self._dual_move, self._slack_move = (np.zeros(self.degree), dual), (head, slack)
         else:
             self._dual_move, self._slack_move = ((v[self._heads], v[self._tails]) for v in (dual, slack))
