@@ -29,6 +29,7 @@ from proxkit.core._numeric import as_rows, norm
 from proxkit.core._progress import progress_bar
 from proxkit.core._standard import Standard
 from proxkit.core._validation import as_integer, as_number, as_weights
+from proxkit.numerics._threads import one_pool
 from proxkit.smooth import LinearModel
 from proxkit.solvers._follower import Follower
 from proxkit_cy.graph.edges import extrapolate
@@ -105,32 +106,37 @@ def solve_path(
     results: dict[int, Result] = {}
     store = PathStore(problem)
     recent: list[Result] = []
-    follower = None
-    # The follower keeps a working set, so it can stand in for a sieve that declares no more than that.
-    named = None if sieve == "auto" else named_sieve(sieve)
-    is_plain = sieve == "auto" or (named is not None and named.working_set_form() is not None)
-    if is_plain and (solver, callback, checkpoint) == ("auto", None, None) and type(standard) is Standard:
-        follower = Follower.of(problem.with_lam(1.0), state.x) if problem._loss is None else None
-    for index in order:
-        lam = float(lams[index])
-        found = None if follower is None else follower.solve(lam, tol, driver.max_iter, driver.deadline)
-        if found is not None and (named is None or found.n_rounds):
-            found.method += "" if named is None else f" under {type(named).__name__}"
-            results[index], state = _with_intercept(problem.smooth, found), State(found.x)
-            continue
-        point = given.with_lam(lams[index]).standard().problem
-        if saved is None or (result := saved.load(index)) is None:
-            result = driver.run(point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point))
-            if saved is not None:
-                saved.save(index, result)
-        assert result._state is not None
-        if result.status != "diverged":
-            state = replace(result._state, dual=result.dual, certificate=None, size=None, _spare_dual=False)
-            if follower is not None:
-                follower.move_to(result.x, point.lam)
-        recent = [*recent[-1:], result] if result.converged else []
-        result._state = None
-        results[index] = store.keep(present(standard, result))
+    with one_pool:
+        follower = None
+        # The follower keeps a working set, so it can stand in for a sieve that declares no more than that.
+        named = None if sieve == "auto" else named_sieve(sieve)
+        is_plain = sieve == "auto" or (named is not None and named.working_set_form() is not None)
+        if is_plain and (solver, callback, checkpoint) == ("auto", None, None) and type(standard) is Standard:
+            follower = Follower.of(problem.with_lam(1.0), state.x) if problem._loss is None else None
+        for index in order:
+            lam = float(lams[index])
+            found = None if follower is None else follower.solve(lam, tol, driver.max_iter, driver.deadline)
+            if found is not None and (named is None or found.n_rounds):
+                found.method += "" if named is None else f" under {type(named).__name__}"
+                results[index], state = _with_intercept(problem.smooth, found), State(found.x)
+                continue
+            point = given.with_lam(lams[index]).standard().problem
+            if saved is None or (result := saved.load(index)) is None:
+                result = driver.run(
+                    point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point)
+                )
+                if saved is not None:
+                    saved.save(index, result)
+            assert result._state is not None
+            if result.status != "diverged":
+                state = replace(
+                    result._state, dual=result.dual, certificate=None, size=None, _spare_dual=False
+                )
+                if follower is not None:
+                    follower.move_to(result.x, point.lam)
+            recent = [*recent[-1:], result] if result.converged else []
+            result._state = None
+            results[index] = store.keep(present(standard, result))
 
     path = Path(results[index] for index in range(len(lams)))
     if failed := [result for result in path if not result.converged]:

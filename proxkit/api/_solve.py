@@ -16,6 +16,7 @@ from proxkit.core._progress import progress_bar
 from proxkit.core._reference import first_point, is_useless_start
 from proxkit.core._standard import Standard
 from proxkit.core._validation import as_array, as_integer, as_number
+from proxkit.numerics._threads import one_pool
 
 TOL = 1e-6
 MAX_ITER = 100_000
@@ -75,7 +76,7 @@ def solve(
     standard = as_standard(problem)
     driver = make_driver(solver, max_iter, time_limit, presenting(standard, callback))
     start = first_state(standard, x0)
-    with _progress(driver, tol, verbose):
+    with one_pool, _progress(driver, tol, verbose):
         result = present(
             standard, driver.run(standard.problem, start, tol, choose_sieve(sieve, standard.problem))
         )

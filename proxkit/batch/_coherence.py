@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from proxkit.batch._job import as_atoms, squared_norms
-from proxkit.batch._runner import one_blas_thread
 from proxkit.batch._solve import WORKING_MEMORY
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
+from proxkit.numerics._threads import one_blas_thread
 
 _TILE = 1024
 
@@ -22,7 +22,7 @@ def least_coherence(X: Any) -> float:
     """
     X = as_atoms(X, "X", 1e6 * WORKING_MEMORY)
     # One tile is too little for BLAS threads, which would then spin while the codes are found.
-    with one_blas_thread if X.shape[0] <= _TILE else nullcontext():
+    with one_blas_thread() if X.shape[0] <= _TILE else nullcontext():
         return _least_maximum(X)
 
 

@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._blocks import GRACE_SECONDS, Deliver, Work, one_blas_thread
+from proxkit.batch._blocks import GRACE_SECONDS, Deliver, Work
 from proxkit.core._extras import require
+from proxkit.numerics._threads import one_blas_thread
 from proxkit.storage._checkpoint import Arrays
 
 # How many times in a row the cluster may lose the data without finishing a block.
@@ -41,7 +42,7 @@ def _unpack(payload: bytes) -> _Job:
 
 
 def _run_block(block: range, job: _Job) -> Arrays:
-    with one_blas_thread:
+    with one_blas_thread():
         arrays = job.work(job.shared, block, job.stop)
     if job.stop[0]:
         raise InterruptedError("the run was stopped")

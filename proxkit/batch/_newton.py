@@ -3,9 +3,9 @@
 import numpy as np
 
 from proxkit.batch._job import Job
-from proxkit.batch._runner import one_blas_thread
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array
+from proxkit.numerics._threads import one_blas_thread
 from proxkit_cy.batch.dual_newton import DualNewton
 
 # Each Newton step reads the whole dictionary, which must stay in cache, and factors the stiff block.
@@ -26,7 +26,7 @@ class NewtonStart:
         atoms = dense(job.atoms)
         self._centre = atoms.mean(axis=0) if affine else np.zeros(p)
         centred = atoms - self._centre
-        with one_blas_thread:  # more would gain nothing here, and then spin while the blocks run
+        with one_blas_thread():  # more would gain nothing here, and then spin while the blocks run
             self._basis = np.linalg.eigh(centred.T @ centred)[1][:, ::-1][:, :n] / np.sqrt(job.lam)
             self._atoms = self._rotate(atoms)
         stiff = int(((self._atoms**2).sum(axis=0) > _STIFF * ridge).sum())

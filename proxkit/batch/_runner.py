@@ -12,9 +12,10 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.batch._blocks import GRACE_SECONDS, Deliver, Work, one_blas_thread
+from proxkit.batch._blocks import GRACE_SECONDS, Deliver, Work
 from proxkit.batch._dask import run_on_cluster
 from proxkit.core._progress import progress_bar
+from proxkit.numerics._threads import one_blas_thread
 from proxkit.storage._checkpoint import Arrays, Checkpoint
 
 
@@ -131,7 +132,7 @@ def _run_on_threads(
         threading.Thread(target=contextvars.copy_context().run, args=(serve,), name="proxkit", daemon=True)
         for _ in range(min(n_threads, len(pending)))
     ]
-    with one_blas_thread:
+    with one_blas_thread():
         try:
             for thread in threads:
                 thread.start()

@@ -9,6 +9,9 @@ from scipy.sparse.linalg import splu
 from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
 
+# From this size on, threads gain more than NumPy's copies cost.
+_THREADED = 1500
+
 
 def factorize(matrix: Matrix) -> Callable[[Array], Array]:
     """A function that solves ``matrix @ x = b``. Raises ``LinAlgError`` if the matrix is singular."""
@@ -23,8 +26,18 @@ def factorize(matrix: Matrix) -> Callable[[Array], Array]:
             ).solve
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-    factor = linalg.cholesky(dense(matrix), check_finite=False)
+    factor = cholesky(np.array(dense(matrix), order="F"))
     return lambda b: linalg.lapack.dpotrs(factor, b)[0]
+
+
+def cholesky(matrix: Array) -> Array:
+    """The upper factor, of a Fortran-ordered matrix that may be overwritten, or a ``LinAlgError``."""
+    if len(matrix) > _THREADED:
+        return np.linalg.cholesky(matrix.T).T  # during a run, only NumPy's BLAS has threads
+    factor, failed = linalg.lapack.dpotrf(matrix, overwrite_a=True, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    return factor
 
 
 def safe_inverse(matrix: Matrix) -> Callable[[Array], Array] | None:

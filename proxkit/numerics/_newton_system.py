@@ -9,7 +9,7 @@ from scipy import sparse
 
 from proxkit.core._conic import in_each_column
 from proxkit.core._linear import LinearMap, to_dense
-from proxkit.core._numeric import by_row, inner
+from proxkit.core._numeric import by_row, inner, norm
 from proxkit.core._problem import Problem, per_problem
 from proxkit.core._types import Array, Matrix
 from proxkit.numerics._anatomy import anatomy, entry_blocks
@@ -34,6 +34,8 @@ _TRIVIAL_WORK = 2e7
 _FEW_PROBES, _MOST_PROBES = 40, 600
 _MOST_DENSE = 4_000_000
 _STEPS = 200
+# The accuracy that suffices for a solver's step on a large matrix variable, where products are dear.
+_ROUGH = 0.1
 # A factorization is kept until a solve takes this many more steps than its first did.
 _STALE = 10
 
@@ -115,6 +117,7 @@ class NewtonSystem:
         self._precondition: Action | None = None
         self._allowed = self.products = 0
         small = math.prod(problem.shape) <= 10 * _FEW_PROBES or len(problem.shape) == 1
+        self._is_small = small
         self._exact = small and self._shapes.probes <= _FEW_PROBES and self._shapes.by_entries is not None
 
     def solve(
@@ -129,9 +132,10 @@ class NewtonSystem:
     ) -> Array:
         """The solution at ``x``, whose ``image`` is under the design, to about this ``share``."""
         problem, known = self._problem, self._shapes
+        share = share if self._is_small or share < 1e-3 else max(share, _ROUGH)
         outer, design = problem.smooth.split()
         bend = hessian_action(outer, image)
-        stiffness, floor = by_row(sigma, x), by_row(damping, x)
+        stiffness, floor, unit = by_row(sigma, x), by_row(damping, x), by_row(self._units.columns**-0.5, x)
 
         def multiply(direction: Array) -> Array:
             self.products += 1
@@ -143,10 +147,14 @@ class NewtonSystem:
             )
 
         def attempt(precondition: Action, limit: int) -> tuple[Array, int]:
-            return conjugate_gradients(multiply, target, precondition, self._units.force_size, share, limit)
+            return conjugate_gradients(multiply, target, precondition, lambda r: norm(r * unit), share, limit)
 
         equations = known.by_entries if self._exact else known.by_rows
-        if self._precondition is not None and equations is not None and equations.work > _TRIVIAL_WORK:
+        if (
+            self._precondition is not None
+            and equations is not None
+            and (equations.work > _TRIVIAL_WORK or not self._is_small)
+        ):
             direction, steps = attempt(self._precondition, self._allowed)
             if steps < self._allowed:
                 return direction
@@ -154,7 +162,9 @@ class NewtonSystem:
             may_probe = known.probes <= _MOST_PROBES and known.probes * len(known.labels) <= _MOST_DENSE
             may_probe = may_probe and known.by_entries is not None
             self._precondition = self._rough(image, sigma * resistance.by_row(), damping)
-            direction, steps = attempt(self._precondition, limit := 30 if may_probe else _STEPS)
+            direction, steps = attempt(
+                self._precondition, limit := 30 if may_probe and self._is_small else _STEPS
+            )
             self._allowed, self._exact = min(steps + _STALE, limit), may_probe and steps == limit
             if not self._exact:
                 return direction

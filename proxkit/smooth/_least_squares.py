@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from proxkit.core._factor import safe_inverse
 from proxkit.core._linear import LinearMap, MatrixMap, as_linear_map
@@ -219,9 +219,9 @@ class LeastSquares(LinearModel):
         if scaled is None or min(scaled.shape) > _LARGEST_GRAM:
             return None
         if scaled.shape[0] >= scaled.shape[1]:
-            values, vectors = linalg.eigh(dense(self._hessian), check_finite=False)
+            values, vectors = np.linalg.eigh(dense(self._hessian))
             return np.maximum(values, 0.0), MatrixMap(vectors)
-        values, vectors = linalg.eigh(dense(scaled @ scaled.T), check_finite=False)
+        values, vectors = np.linalg.eigh(dense(scaled @ scaled.T))
         kept = values > values[-1] * len(values) * np.finfo(float).eps
         right = vectors[:, kept] / np.sqrt(values[kept])
         if sparse.issparse(scaled):

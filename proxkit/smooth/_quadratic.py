@@ -4,7 +4,6 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
 from proxkit.core._flat import as_real_map
 from proxkit.core._linear import to_dense
@@ -66,7 +65,7 @@ class Quadratic(SmoothTerm):
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array] | None:
-        return linalg.eigh(to_dense(self.Q), check_finite=False) if len(self.q) <= _LARGEST else None
+        return np.linalg.eigh(to_dense(self.Q)) if len(self.q) <= _LARGEST else None
 
     def __call__(self, x: Array) -> float:
         return Quadratic.value_and_gradient(self, x)[0]
