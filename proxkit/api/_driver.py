@@ -121,6 +121,8 @@ class Driver:
                     assert best.certificate is not None
                     yield best, best.certificate
                 successor = self.choose.successor(problem, [*stalled, solver], ended)
+            if successor is not None and examiner.is_hopeless():
+                return
             if reduced and successor is not None and any(type(successor) is type(old) for old in stalled):
                 return
             if successor is not None and not reduced and self._method not in self._earlier:

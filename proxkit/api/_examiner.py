@@ -15,6 +15,7 @@ _FAR = 1e-2
 # The repaired gap is of second order in the residual, so it can close well before that does.
 _EAGER = 100
 _DIAGNOSES = 3
+_TURNS = 4
 _FIRST_FORECAST = 75
 _EARLY = 8
 
@@ -40,7 +41,7 @@ class Examiner:
         self._threshold = tol
         self._searched: Certificate | None = None
         self._best: tuple[tuple[float, float], State] | None = None
-        self._diagnoses = 0
+        self._diagnoses, self._handed = 0, list[float]()
         # On a grid a search is cheap, and the gap often closes well before the residual does.
         self._early = 0 if has_grid_differences(problem) else math.inf
         self.watch(0, math.inf)
@@ -135,6 +136,12 @@ class Examiner:
     def is_at_rounding(self) -> bool:
         """Whether the best state is as good as float64 allows."""
         return self._best is not None and self._best[0][0] <= _ROUNDING
+
+    def is_hopeless(self) -> bool:
+        """At a hand-over: whether float64 is exhausted, or the last several solvers have gained nothing."""
+        self._handed.append(math.inf if self._best is None else self._best[0][0])
+        is_level = len(self._handed) > _TURNS and _FAR > self._handed[-1] > self._handed[-1 - _TURNS] / 2
+        return is_level or self.is_at_rounding()
 
     def better_than(self, last: State) -> State:
         """``last``, or an earlier state that was nearer: a method may lose accuracy just before it ends."""

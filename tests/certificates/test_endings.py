@@ -1,5 +1,7 @@
 """Problems without a solution, terms with a domain, stalls, and what a result says about its evidence."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -196,3 +198,11 @@ def test_a_prox_that_gives_up_on_extreme_probes_is_still_certified(fit):
     assert result.gap <= 1e-6 and result.objective == pytest.approx(
         solve(prox.NonnegativeL1()).objective, rel=2e-6
     )
+
+
+@pytest.mark.parametrize("operator", [None, pk.linops.Difference(8, order=2)])
+def test_a_tolerance_beyond_float64_ends_soon(operator):
+    problem = pk.Problem(smooth.LeastSquares(A + 50, b), prox.L1(), operator=operator)
+    with warnings.catch_warnings(action="ignore", category=pk.ConvergenceWarning):
+        result = pk.solve(problem, tol=1e-300)
+    assert result.status in ("stalled", "converged") and result.n_iter < 5000 and result.kkt < 1e-9
