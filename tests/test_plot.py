@@ -132,3 +132,11 @@ def test_bad_input():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_coefficient_path_names_its_largest_lines(ax, path):
+    names = [f"x{j}" for j in range(A.shape[1])]
+    legend = pk.plot.coefficient_path(path, names=names, ax=ax).get_legend()
+    assert [text.get_text() for text in legend.get_texts()][:3] == ["x0", "x1", "x2"]
+    with pytest.raises(ValueError, match="names has 2 entries"):
+        pk.plot.coefficient_path(path, names=["a", "b"], ax=ax)

@@ -20,6 +20,8 @@ from proxkit.smooth import SquaredDistance
 
 # At this step, the prox of a unit vector is its projection onto the set where the penalty is zero.
 _HUGE = 1e30
+# At this one it only projects onto the domain. A prox need not take a step of zero.
+_TINY = 1e-100
 # The most entries of a map or a projection that is written out.
 _LARGEST_DENSE = 2e7
 _ADVICE = "Give the values of lam yourself"
@@ -220,13 +222,20 @@ def _force_of_loss(loss: ProxOperator, design: LinearMap | None, space: _Space |
 
 def _at_the_kink(penalty: ProxOperator, probe: Array) -> ProxOperator:
     """The penalty as it looks from close by zero, where it must be homogeneous."""
-    probe = penalty.prox(probe / norm(probe), 0.0)
-    for scale, factors in ((1.0, (1e-8, 1e8)), (1e-20, (1e-3,)), (1e-8, (0.5,))):
+    probe = penalty.prox(probe / norm(probe), _TINY)
+
+    def is_homogeneous(scale: float, *factors: float) -> bool:
         value = penalty(scale * probe)
-        if all(
-            math.isclose(penalty(factor * scale * probe), factor * value, rel_tol=1e-7) for factor in factors
-        ):
-            return penalty if scale == 1 else Scale(penalty, 1 / scale, argument=scale)
+        return all(math.isclose(penalty(k * scale * probe), k * value, rel_tol=1e-7) for k in factors)
+
+    if is_homogeneous(1.0, 1e-8, 1e8):
+        return penalty
+    scales = [scale for scale, factor in ((1e-20, 1e-3), (1e-8, 0.5)) if is_homogeneous(scale, factor)]
+    if views := [Scale(penalty, 1 / scale, argument=scale) for scale in scales]:
+        # The closest view is the most exact, unless the prox's own rounding swamps so small an input.
+        step = 0.5 * inner(probe, probe) / (views[0](probe) or 1.0)
+        agree = np.allclose(views[0].prox(probe, step), views[-1].prox(probe, step), rtol=0, atol=1e-5)
+        return views[0 if agree else -1]
     raise ValueError(
         f"lam_max needs a penalty with a kink at zero, as a norm has, but {penalty!r} has none. {_ADVICE}"
     )
@@ -253,7 +262,7 @@ def _dual_norm(penalty: ProxOperator, force: Array) -> float:
         return 0.0
     unit, kink = force / size, _at_the_kink(penalty, force)
     # A hair above the exact value, rounding cannot leave a trace of the first variable.
-    return size * _largest_ratio(unit, kink, lambda lam: kink.prox(unit, lam), 1e-15) * (1 + 1e-12)
+    return size * _largest_ratio(unit, kink, lambda lam: kink.prox(unit, lam or _TINY), 1e-15) * (1 + 1e-12)
 
 
 def _mapped_dual_norm(plain: Problem, force: Array) -> float:
@@ -275,6 +284,6 @@ def _mapped_dual_norm(plain: Problem, force: Array) -> float:
 
     def value(u: Array) -> float:
         # Bx meets a constraint only to the solver's accuracy.
-        return denoising.penalty(denoising.penalty.prox(denoising.apply(u), 0.0))
+        return denoising.penalty(denoising.penalty.prox(denoising.apply(u), _TINY))
 
     return norm(force) * _largest_ratio(unit, value, shrink, 1e-9) * (1 + 1e-7)

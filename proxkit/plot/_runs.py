@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import sparse
@@ -69,20 +69,33 @@ def convergence(
     return ax
 
 
-def coefficient_path(path: Sequence[Result], *, ax: Axes | None = None) -> Axes:
+def coefficient_path(path: Sequence[Result], *, names: Any = None, ax: Axes | None = None) -> Axes:
     """Plot each entry of ``x`` that is ever nonzero against ``lam``.
 
     Parameters
     ----------
     path : sequence of Result
         As ``solve_path`` returns it.
+    names : sequence of str, optional
+        One for each entry of ``x``. The legend names the ten that reach the largest sizes.
     ax : Axes, optional
     """
     points = sorted(as_results(path, "path"), key=lambda result: result.lam)
     lams = np.array([point.lam for point in points])
     values = sparse.vstack([sparse.csr_array(point.x.reshape(1, -1)) for point in points], format="csr")
     ax = axes_of(ax)
-    ax.plot(lams, values[:, np.unique(values.indices)].toarray(), "o" if len(lams) == 1 else "-", linewidth=1)
+    if names is not None and len(names := list(names)) != values.shape[1]:
+        raise ValueError(f"names has {len(names)} entries, but x has {values.shape[1]}")
+    shown = np.unique(values.indices)
+    tracks = values[:, shown].toarray()
+    lines = ax.plot(lams, tracks, "o" if len(lams) == 1 else "-", linewidth=1)
+    if names is not None and len(shown):
+        largest = np.argsort(-np.abs(tracks).max(axis=0), kind="stable")[:10]
+        for rank, k in enumerate(largest):
+            lines[k].set(label=str(names[shown[k]]), color=f"C{rank}", zorder=3)
+        for k in np.setdiff1d(np.arange(len(shown)), largest):
+            lines[k].set(color="0.8")
+        ax.legend(handles=[lines[k] for k in largest], loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     lam_axis(ax, "x", lams)
     ax.set_ylabel("coefficient")
     return ax

@@ -83,6 +83,8 @@ class CrossValidation(Stored):
 
     def __repr__(self) -> str:
         choices = f"best lam {self.best.lam:.4g}, within one standard error {self.one_se.lam:.4g}"
+        if self.best is self.path[-1]:
+            choices += " (the best is the least lam tried, so try smaller ones or lower min_ratio)"
         return f"<CrossValidation of {len(self.path)} points in {len(self.scores)} folds: {choices}>"
 
 

@@ -87,3 +87,16 @@ def test_a_default_path_is_a_list_with_arrays_and_a_table():
         frame.index, path.lams
     )
     assert frame["intercept[0]"].iloc[0] == pytest.approx(b.mean())
+
+
+def test_lam_max_of_a_prox_that_cancels_near_zero_and_takes_no_zero_step():
+    from scipy.special import wrightomega
+
+    def prox(x, step):
+        size = step * wrightomega((np.abs(x) + 1) / step - 1 - np.log(step)) - 1
+        return np.sign(x) * np.where(np.abs(x) > step, np.maximum(size, 0), 0)
+
+    # (1 + |x|) log(1 + |x|) has the slope of |x| at zero.
+    penalty = pk.prox.Function(lambda x: ((1 + np.abs(x)) * np.log1p(np.abs(x))).sum(), prox, convex=True)
+    center = np.array([3.0, -7.0, 5.0, 6.0])
+    assert pk.lam_max(pk.Problem(pk.smooth.SquaredDistance(center), penalty)) == pytest.approx(7, rel=1e-6)
