@@ -62,8 +62,10 @@ def complete(problem: Problem, x: Array, found: Certificate, tol: float, effort:
     rough, estimate, least = found.error, math.inf, found.kkt if found.gap is None else 0.0
     with np.errstate(all="ignore"):
         for bound in _bounds(problem, x, found, tol, effort):
-            if bound.proved:
-                add_bound(problem, x, found, bound.difference, bound.dual)
+            if bound.proved and bound.difference is not None:
+                # These bounds subtract two values, so they are no finer than the objective's last digit.
+                rounding = math.copysign(math.ulp(found.objective), bound.difference) * bool(found.objective)
+                add_bound(problem, x, found, bound.difference + rounding, bound.dual)
             elif bound.difference is None:
                 estimate = 0.0
             else:
