@@ -66,13 +66,9 @@ class Examiner:
                 self._early = math.inf if found.gap is None else 1.2 * n_iter
             elif found.error <= self.tol:
                 found.error *= self.tol / self._threshold
-        elif (
-            self._eager
-            and found.kkt <= _EAGER * self._threshold
-            and found.error > self.tol
-            and found is not self._searched
-        ):
+        elif self._eager and self._is_poor(found, n_iter):
             self._search(state, found, n_iter)
+            self._eager = found.error < progress / 10
 
         # Far from the solution, the objective says more than the error does.
         rank = min(progress, _FAR), found.objective if progress < math.inf else math.inf
@@ -81,6 +77,11 @@ class Examiner:
         if progress < self._mark / 2:
             self._mark, self._mark_at = progress, n_iter
         return found
+
+    def _is_poor(self, found: Certificate, n_iter: int) -> bool:
+        """Whether a gap has stopped falling, though the residual is small."""
+        is_level = n_iter > self._mark_at + 1 and found.error > max(self._mark / 2, self.tol)
+        return is_level and found.kkt <= _EAGER * self._threshold and found is not self._searched
 
     def _search(self, state: State, found: Certificate, n_iter: int) -> None:
         self._searched, residual = found, found.kkt

@@ -107,7 +107,9 @@ def test_awkward_paths_end_in_the_components(name):
     assert model.linkage_.shape == (len(X) - 1, 4)
     if len(X) > 1:
         assert hierarchy.is_valid_linkage(model.linkage_) and hierarchy.is_monotonic(model.linkage_)
-        assert accuracy(components, hierarchy.fcluster(model.linkage_, count, "maxclust")) == 1
+        # SciPy 1.13's "maxclust" is wrong for one cluster of two points, and for a cluster for each point.
+        height = np.append(-1.0, model.linkage_[:, 2])[len(X) - count]
+        assert accuracy(components, hierarchy.fcluster(model.linkage_, height, "distance")) == 1
 
 
 @pytest.mark.parametrize(
