@@ -30,8 +30,8 @@ def iterate(const Py_ssize_t[::1] sizes not None, const double[:, ::1] center no
             double tau, double sigma, double relaxation, int steps):
     """Update ``x`` and ``z`` in place. The last step is not relaxed, so that ``z`` ends inside its balls.
 
-    Each row of the arrays is one or more whole grids of ``sizes``. ``x``, ``center`` and ``damping``, which is
-    ``1 / (1 + tau * weights)``, have a row for each channel, and ``z`` those rows for each axis in turn.
+    Each row of the arrays is one or more whole grids of ``sizes``. ``x``, ``center`` and ``damping``, which
+    is ``1 / (1 + tau * weights)``, have a row for each channel, and ``z`` those rows for each axis in turn.
     ``radii`` has one row if a norm covers all axes, and else one for each.
     """
     cdef pk_grid g
