@@ -120,6 +120,8 @@ def as_weights(value: Any, name: str) -> Array:
 
 def as_number(value: Any, name: str, *, positive: bool = False) -> float:
     """``value`` as a finite float that is at least zero, or above zero if ``positive``."""
+    if type(value) is float and 0 < value < math.inf:
+        return value
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if not isinstance(value, (float, Real)) or not 0 <= float(value) < math.inf or (positive and value == 0):

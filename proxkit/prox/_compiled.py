@@ -63,6 +63,8 @@ class Compiled(ProxOperator):
 
     def _rows(self, x: Array) -> Array:
         """``x`` as the kernel wants it: a contiguous row for each vector."""
+        if x.ndim == 1:
+            return np.ascontiguousarray(x, np.float64)[None]
         if self._by_column(x):
             return np.ascontiguousarray(x.reshape(len(x), math.prod(x.shape[1:])).T, np.float64)
         return np.ascontiguousarray(x, np.float64).reshape(1, -1)
@@ -77,6 +79,8 @@ class Compiled(ProxOperator):
     def _options(self, x: Array) -> tuple[Array | None, Array | None]:
         """The kernel's ``weights`` and ``zero`` for this input."""
         weights, zero = self._entry_weights(x.shape), self._zero
+        if x.ndim == 1 and zero is None:
+            return None if weights is None else np.ascontiguousarray(weights)[None], None
         if weights is not None:
             shared = self._by_column(x) and x.ndim == 2 and weights.strides[1] == 0
             weights = self._rows(weights[:, :1] if shared else weights)
@@ -91,7 +95,8 @@ class Compiled(ProxOperator):
     def prox(self, x: Array, step: float) -> Array:
         x = as_input(x)
         out = self._built.prox_rows(self._rows(x), as_number(step, "step"), *self._options(x))
-        return like_input((out.T if self._by_column(x) else out).reshape(x.shape), x)
+        out = out[0] if x.ndim == 1 else (out.T if self._by_column(x) else out).reshape(x.shape)
+        return like_input(out, x)
 
     def conjugate(self, z: Array) -> float | None:
         z = as_input(z)

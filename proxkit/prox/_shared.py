@@ -44,7 +44,7 @@ def value_near(operator: ProxOperator, y: Array, rounding: float) -> float:
 
 def like_input(out: Array, x: Array) -> Array:
     """float32 for float32 input, and float64 for all other input."""
-    return out.astype(np.float32) if x.dtype == np.float32 else out
+    return out.astype(np.float32) if x.dtype.char == "f" else out
 
 
 def as_float64(x: Any) -> Array:

@@ -12,6 +12,8 @@ from proxkit.core._types import Array
 _ROUNDS, _ITERATIONS = 60, 25
 _ACCURACY = 1e-9
 _RELAXATION = 1.6
+# Up to this many variables, a product with the inverse is quicker than a sparse solve.
+_DENSE = 500
 
 
 def _piece_prox(piece: ConicPiece, step: float) -> Callable[[Array], Array]:
@@ -57,6 +59,10 @@ def conic_prox(form: ConicForm, inputs: Array, step: float) -> tuple[Array, Arra
     # The further variables are drawn to their last value, in case that no piece determines them.
     pull = np.append(np.ones(form.size), np.full(form.extra, 1e-6))
     solve = splu(sparse.csc_array(sparse.diags_array(pull) + back @ matrix)).solve
+    if len(pull) <= _DENSE and not form.extra:
+        solve = np.ascontiguousarray(solve(np.eye(len(pull)))).dot
+    if matrix.shape[0] * matrix.shape[1] <= _DENSE**2 / 100:
+        matrix, back = matrix.toarray(), back.toarray()
 
     v = np.vstack([inputs, np.zeros((form.extra, inputs.shape[1]))])
     t = matrix @ v - offset

@@ -71,22 +71,23 @@ def _edits(trial: Trial) -> Iterator[Array]:
     for h in _DISTANCES:
         move = h * (trial.size or 1.0) * unit(rng.standard_normal(x.shape) * (p != 0))
         yield from (p + h * (x - p), p - h * (x - p), p * (1 + h), p * (1 - h), p + move, p - move)
-    chosen = rng.permutation(x.size)[:8]
-    for i, j, h in zip(chosen, np.roll(chosen, 1), itertools.cycle(_DISTANCES)):
-        a, b = p.flat[i], p.flat[j]
-        shift = h * (max(abs(x.flat[i]), abs(a)) or trial.size or 1.0)
+    chosen = rng.permutation(x.size)[:8].tolist()
+    for i, j, h in zip(chosen, chosen[-1:] + chosen, itertools.cycle(_DISTANCES)):
+        a, b = p.item(i), p.item(j)
+        shift = h * (max(abs(x.item(i)), abs(a)) or trial.size or 1.0)
         for at_i, at_j in (
             (0, b),
-            (x.flat[i], b),
+            (x.item(i), b),
             (a + shift, b),
             (a - shift, b),
             (b, a),
-            (0, x.flat[j]),
+            (0, x.item(j)),
             (a + shift, b - shift),
         ):
-            u = p.copy()
-            u.flat[j], u.flat[i] = at_j, at_i
-            yield u
+            if (at_i, at_j) != (a, b):
+                u = p.flatten()
+                u[j], u[i] = at_j, at_i
+                yield u.reshape(p.shape)
 
 
 def _grid_search(trial: Trial) -> Array:
@@ -112,6 +113,7 @@ def _rivals(trial: Trial) -> tuple[Array, Array]:
     """Points with a finite value, one to a row, and their values."""
     if "rivals" not in trial.memory:
         points = [u for u in (*_edits(trial), *_outputs(trial), _grid_search(trial)) if u is not None]
+        points = list({u.tobytes(): u for u in points}.values())
         values = np.array([trial.value(u) for u in points])
         rows = np.array(points).reshape(len(points), -1)
         trial.memory["rivals"] = rows[values < math.inf], values[values < math.inf]

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core._numeric import norm
+from proxkit.core._numeric import inner, norm
 from proxkit.core._prox import ProxOperator
 from proxkit.core._types import Array, Shape
 
@@ -58,7 +58,7 @@ def as_output(value: Any, x: Array, name: str) -> Array:
         raise Violation(f"{name} returned shape {value.shape} for an input of shape {x.shape}")
     copy = np.array(value, np.float64)
     # The sum of squares is the quicker test, but it may overflow.
-    if not math.isfinite(np.vdot(copy, copy)) and not np.isfinite(copy).all():
+    if not math.isfinite(inner(copy, copy)) and not np.isfinite(copy).all():
         raise Violation(f"{name} returned {show(value)} for the input {show(x)}")
     return copy
 
