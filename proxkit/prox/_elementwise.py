@@ -224,6 +224,7 @@ class Entropy(_Convex):
 
     def _nearest_subgradient(self, x: Array, z: Array, weights: Array | float) -> Array:
         # A zero has no subgradient. It stands for a prox that underflowed, so any very negative z fits.
-        floor = np.finfo(float).tiny
-        slope = 1 + np.log(np.maximum(x, floor))
-        return np.where(x > floor, slope, np.minimum(z, slope))
+        # Where that begins depends on the step, and 1e-150 is above it for every step in use.
+        is_normal = x > np.finfo(float).tiny
+        slope = 1 + np.log(np.where(is_normal, x, 1e-150))
+        return np.where(is_normal, slope, np.minimum(z, slope))

@@ -225,3 +225,11 @@ def test_kernels_return_whatever_the_numbers(n):
             assert kernel.prox_rows(x, step).shape == x.shape
             assert isinstance(kernel.conjugate_rows(x), float)
         assert Partition(np.array([2, 0]), 4).exclusive(x, step).shape == x.shape
+
+
+@pytest.mark.parametrize("step", [1e-6, 1.0, 1e6])
+def test_entropy_knows_the_subgradient_where_its_prox_underflows(step):
+    x = -step * np.arange(650.0, 760.0)
+    u = P.Entropy().prox(x, step)
+    assert 0 < np.count_nonzero(u) < len(u)
+    np.testing.assert_allclose(P.Entropy().project_subdifferential(u, x / step), x / step, rtol=1e-12)
