@@ -35,10 +35,14 @@ class Coupled:
     def residual(self, x: Array, gradient: Array, lam: float, step: float) -> float:
         return norm(self._landed(x, gradient, lam, step) - x) / step
 
-    def survey(self, x: Array, gradient: Array, lam: float, may_drop: bool) -> int:
+    def survey(
+        self, x: Array, gradient: Array, lam: float, may_drop: bool, earlier: Array, reach: float
+    ) -> int:
         wanted: Any = x.any(axis=1)
         if wanted.all() and self._held.all():
             return len(wanted)
+        if reach:
+            gradient = gradient + reach * (gradient - earlier)
         scores = row_norms(self._landed(x, gradient, lam, norm(x) / (norm(gradient) or 1.0) or 1.0))
         scores[wanted if may_drop else wanted | self._held] = 0.0
         eager, room = np.flatnonzero(scores), max(_BATCH, int(np.count_nonzero(wanted)))

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +26,8 @@ _ROUNDS, _ITERATIONS, _PATIENCE = 25, 5000, 4
 _UNCHANGED = 1e-9
 # The allowance for the error of a predicted gradient, as a share of the step in lam.
 _MARGIN = 0.4
+# In bytes: results beyond the first size are allocated in blocks of the second.
+_PAGES, _BLOCK = 1 << 14, 1 << 22
 
 
 class _Point(NamedTuple):
@@ -58,6 +61,16 @@ class _Proof(NamedTuple):
 _UNPROVED = _Proof(math.inf, math.inf, 0.0, 0.0)
 
 
+def _room(rows: int, width: int) -> Iterator[Array]:
+    """Pairs of matrices for the results.
+
+    The first touch of many small pages can cost as much as the solution, and a large block gets huge ones.
+    """
+    size = 16 * rows * width
+    while True:
+        yield from np.empty((1 + _BLOCK // size if size > _PAGES else 1, 2, rows, width))
+
+
 class Follower:
     """Solves a problem at one falling ``lam`` after another, where it can prove the answer at little cost.
 
@@ -76,9 +89,10 @@ class Follower:
         )
         self._descent = self._setup.descent if form else Coupled(problem, self._setup.descent)
         self._method = ("CoordinateDescent" if form else "FISTA") + " along the path"
+        self._earlier_gradient = np.zeros((0, 0))
         # Newton steps finish exactly, so their small gaps say little of the next point's.
-        self._earlier_gradient = np.zeros(0)
         self._failures, self._loosest = 0, 1e3 if form is None else 2.0 if form.labels is None else 20.0
+        self._room = _room(problem.shape[0], math.prod(problem.shape[1:]))
         self._shape = (design.shape[0], *problem.shape[1:])
         # The kernel's goal as a share of the allowed gap, the last objective, and the gradient's norm at
         # zero.
@@ -161,14 +175,13 @@ class Follower:
         if proof.gap > _UNCHANGED * abs(proof.objective):
             proof = proof._replace(gap=math.inf)
         # A variable joins if its gradient, continued like x, comes near what it takes to leave zero.
-        gradient = ahead = self._pull.gradient
-        if reach:
-            ahead = gradient + reach * (gradient - self._earlier_gradient)
+        gradient, earlier = self._pull.gradient, self._earlier_gradient
         foresight = max(1 - _MARGIN * (self._lam / lam - 1), 0.9) if self._lam >= lam else 0.9
         while not proof.gap <= tol * max(abs(proof.objective), abs(proof.objective - proof.gap)) < math.inf:
             if len(sizes) == _ROUNDS or n_iter >= max_iter or time.perf_counter() > deadline:
                 return None
-            sizes.append(descent.survey(point.x, ahead, foresight * lam * self._factor, not sizes))
+            level = foresight * lam * self._factor
+            sizes.append(descent.survey(point.x, self._pull.gradient, level, not sizes, earlier, reach))
             # A model that has nearly served is good for one more round.
             if not exact and (len(sizes) != 2 or proof.gap > 1e-3 * abs(proof.objective)):
                 if guess is not None:
@@ -185,7 +198,7 @@ class Follower:
             self._pull = _Pull(*descent.gradient(point.slope))
             if not math.isfinite(point.value + self._pull.gain):
                 return None
-            proof, ahead = self._certify(point, lam), self._pull.gradient
+            proof, reach = self._certify(point, lam), 0.0
             if not exact and not proof.objective <= last + 1e-9 * abs(last):
                 return None  # a full Newton step was too long
             if len(sizes) > 1 and sizes[-1] == sizes[-2] and (exact or len(sizes) > 2):
@@ -205,9 +218,12 @@ class Follower:
         )
         residual = self._descent.residual(point.x, pull.gradient, self._lam * self._factor, step or 1.0)
         kkt = relative_residual(self._problem, point.x, objective, residual, proof.steepness, self._far)
+        x, dual = next(self._room)
+        x[:] = point.x
+        np.multiply(pull.gradient, -proof.scale, out=dual)
         return Result(
-            x=(point.x if sizes else point.x.copy()).reshape(shape),
-            dual=-proof.scale * pull.gradient.reshape(shape),
+            x=x.reshape(shape),
+            dual=dual.reshape(shape),
             intercept=None if point.shift is None else (point.shift + pull.step).reshape(shape[1:]),
             objective=objective,
             gap=gap,

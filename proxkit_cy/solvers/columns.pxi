@@ -109,7 +109,7 @@ cdef class Model:
     cdef double* means
     cdef double* spare                    # a column of zeros
     cdef Scratch memory, copies, even, odd  # Gram matrices go to the last two in turn
-    cdef Scratch newcomers
+    cdef Scratch newcomers, places
     cdef bint turn
     cdef const double* last
     # The last Gram matrix, while the roots stay: its size, its rows and each row's place in it.
@@ -181,7 +181,7 @@ cdef class Model:
         elif self.source.indices != NULL:
             self.gram = lasting and count <= LARGEST_GRAM and count * count <= 8 * self.stored
         else:
-            self.gram = count <= (min(LARGEST_GRAM, 4 * m) if lasting else min(300, 2 * m))
+            self.gram = count <= (min(LARGEST_GRAM, 2 * m) if lasting else min(300, 2 * m))
             self.gram = self.gram and 1e-10 * m * count * count < 2
         cdef bint at_once = self.gram and not self.given and self.source.indices == NULL and (
             self.roots != NULL or 2 * self.known < count)
@@ -249,17 +249,20 @@ cdef class Model:
 
     cdef double* form_gram(self, bint at_once, int fresh) except NULL nogil:
         cdef int k = self.count, m = self.source.length
-        cdef Py_ssize_t i, j, was, size = self.count
+        cdef Py_ssize_t i, j, was, size = self.count, known = self.known
         cdef double one = 1, zero = 0
         cdef size_t room = size * size * sizeof(double)
         cdef double* out = <double*> (self.odd.reserve(room) if self.turn else self.even.reserve(room))
         cdef const double* old = self.last
         cdef const double* products = self.fresh_products(fresh) if fresh else NULL
+        cdef Py_ssize_t* places = <Py_ssize_t*> self.places.reserve(size * sizeof(Py_ssize_t))
         self.last = out
+        for i in range(size):
+            places[i] = self.place[self.rows[i]]
         if at_once:
             dsyrk("U", "T", &k, &m, &one, <double*> self.scaled.data, &m, &zero, out, &k)
         for i in range(size):
-            was = self.place[self.rows[i]]
+            was = places[i]
             if self.given:
                 for j in range(size):
                     out[i * size + j] = self.source.data[self.source.begin[self.rows[i]] + self.rows[j]]
@@ -271,8 +274,8 @@ cdef class Model:
                     out[j * size + i] = out[i * size + j]
             elif was >= 0:
                 for j in range(size):
-                    if self.place[self.rows[j]] >= 0:
-                        out[i * size + j] = old[was * self.known + self.place[self.rows[j]]]
+                    if places[j] >= 0:
+                        out[i * size + j] = old[was * known + places[j]]
             else:
                 if fresh:
                     memcpy(out + i * size, products, size * sizeof(double))

@@ -12,13 +12,16 @@ from proxkit_cy.solvers.quadratic cimport Scratch
 import numpy as np
 
 cdef enum:
-    REPEATS = 6            # steps within a block, for each visit
+    REPEATS = 4            # steps within a block, for each visit
     LARGEST = 256          # rows in a block
     LARGEST_GRAM = 3000    # rows of a Gram matrix
     LARGEST_NEWTON = 2000  # nonzeros in a Newton step
     EXCHANGES = 8          # Newton steps in a row
     EAGERNESS = 8          # the most that a Newton step may cost, over the sweeps before it
     BATCH = 48             # blocks that join a working set at once, unless it has more nonzero ones
+
+# Steps within a block end once the square of the last is this share of that of their sum.
+cdef double SETTLED = 0.01
 
 LARGEST_BLOCK = LARGEST
 
@@ -99,6 +102,7 @@ cdef class Descent:
         model.given, model.centred, model.root_norm = gram, intercept, sqrt(self.m)
         model.memory, model.copies, model.even, model.odd = Scratch(), Scratch(), Scratch(), Scratch()
         model.place, model.known_rows, model.newcomers = np.full(n, -1), np.empty(n, np.intp), Scratch()
+        model.places = Scratch()
         cdef Sweeper sweeper = Sweeper()
         sweeper.model, sweeper.kernel, sweeper.history, sweeper.width = model, kernel, History(), width
         sweeper.memory, sweeper.newton_memory = Scratch(), Scratch()
@@ -116,7 +120,7 @@ cdef class Descent:
         return np.zeros(self.n_blocks + sizes.dot(sizes)) if self.n_blocks < self.n else None
 
     cdef int check(self, const double[:, ::1] array, Py_ssize_t rows) except -1:
-        if array.shape[0] != rows or array.shape[1] != self.width:
+        if array is None or array.shape[0] != rows or array.shape[1] != self.width:
             raise ValueError(f"expected an array of shape {(rows, self.width)}")
         return 0
 
@@ -318,10 +322,11 @@ cdef class Descent:
         return lam * value, scale, lam * gap, sqrt(dot(&gradient[0, 0], &gradient[0, 0], size))
 
     def survey(self, const double[:, ::1] x not None, const double[:, ::1] gradient not None, double lam,
-               bint may_drop):
+               bint may_drop, const double[:, ::1] earlier=None, double reach=0):
         """Choose the working set: the nonzero blocks, and those that would leave zero at this ``lam``.
 
-        Returns the number of its rows. Blocks leave only if ``may_drop``.
+        Returns the number of its rows. Blocks leave only if ``may_drop``. A ``reach`` continues the gradient
+        that far along the line from an ``earlier`` one.
         """
         cdef Py_ssize_t b, i, at, n, d = self.width, held = 0, needed = 0, eager = 0, joined = 0, rows = 0
         cdef double* point = &self.table[0, 0]
@@ -330,9 +335,14 @@ cdef class Descent:
         cdef double score, least = 0
         self.check(x, self.n)
         self.check(gradient, self.n)
+        if reach:
+            self.check(earlier, self.n)
         self.momentum = None
         with nogil:
-            self.arrange(&gradient[0, 0], -1.0, point)
+            self.arrange(&gradient[0, 0], -1 - reach, point)
+            if reach:
+                self.arrange(&earlier[0, 0], reach, landed)
+                axpy(1.0, landed, point, self.n * d)
             for b in range(1 if self.sweeper.separable else self.n_blocks):
                 at, n = self.part(b), self.part(b + 1) - self.part(b)
                 self.kernel.prox(point + at, self.weights_from(at), landed + at, n, lam, &self.work[0])

@@ -132,7 +132,7 @@ cdef class Sweeper:
         cdef double* new = shifted + self.largest
         cdef double* change = new + self.largest
         cdef double* x
-        cdef double step, moved, norm, root, worst = 0, mass = 0
+        cdef double step, moved, further, last, norm, root, worst = 0, mass = 0
         for b in range(self.n_blocks):
             first = self.starts[b]
             rows = self.starts[b + 1] - first
@@ -150,14 +150,17 @@ cdef class Sweeper:
             # Further steps within a block use its own small Hessian, and cost far less than the first.
             for j in range(self.repeats if rows > 1 else 1):
                 if j:
-                    if is_zero(change, n):
-                        break
                     for i in range(n):
                         shifted[i] = new[i] - step * gradient[i]
                     subtract_product(hessian - rows * rows, change, step, rows, d, shifted)
                 self.kernel.prox(shifted, self.weights_from(first * d), new, n, step * self.lam, self.work)
+                moved = further = 0
                 for i in range(n):
-                    change[i] = new[i] - x[i]
+                    last, change[i] = change[i] if j else 0.0, new[i] - x[i]
+                    moved += change[i] * change[i]
+                    further += (change[i] - last) * (change[i] - last)
+                if not further > SETTLED * moved:
+                    break
 
             moved = norm = 0
             root = sqrt(self.curvature[b])
