@@ -16,6 +16,7 @@ from proxkit.api._saved_path import SavedPath
 from proxkit.api._solve import (
     MAX_ITER,
     TOL,
+    as_solved,
     as_standard,
     describe_failure,
     first_state,
@@ -90,14 +91,22 @@ def solve_path(
     if lams.ndim != 1:
         raise ValueError(f"lams must be a sequence of numbers, but its shape is {lams.shape}")
     tol = as_number(tol, "tol")
-    standard = as_standard(problem)
+    standard = as_solved(problem, solver, sieve)
     driver = make_driver(solver, max_iter, time_limit, presenting(standard, callback))
     given, problem, state = problem, standard.problem, first_state(standard, x0)
     saved = None
     if checkpoint is not None:
         start = None if x0 is None else state.x
         saved = SavedPath(
-            checkpoint, problem, lams=lams, solver=solver, sieve=sieve, tol=tol, max_iter=max_iter, x0=start
+            checkpoint,
+            given,
+            standard,
+            lams=lams,
+            solver=solver,
+            sieve=sieve,
+            tol=tol,
+            max_iter=max_iter,
+            x0=start,
         )
     order: Any = np.argsort(lams if path_rises(problem) else -lams, kind="stable")
     if verbose:
@@ -120,7 +129,7 @@ def solve_path(
                 found.method += "" if named is None else f" under {type(named).__name__}"
                 results[index], state = _with_intercept(problem.smooth, found), State(found.x)
                 continue
-            point = given.with_lam(lams[index]).standard().problem
+            point = as_solved(given.with_lam(lams[index]), solver, sieve).problem
             if saved is None or (result := saved.load(index)) is None:
                 result = driver.run(
                     point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point)

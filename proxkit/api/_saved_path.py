@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from proxkit.core import Problem, Result, State
+from proxkit.api._renumbered import Renumbered
+from proxkit.core import Array, Problem, Result, State
 from proxkit.core._result import Record
+from proxkit.core._standard import Standard
 from proxkit.storage._checkpoint import Checkpoint
 
 _FIGURES = (
@@ -30,9 +32,20 @@ _FINAL = ("converged", "max_iter", "stalled")
 
 
 class SavedPath:
-    """Saves and restores the results of ``problem``, which ``settings`` decide together with it."""
+    """Saves and restores the results of a problem, which ``settings`` decide together with it."""
 
-    def __init__(self, folder: str | os.PathLike[str], problem: Problem, **settings: Any) -> None:
+    def __init__(
+        self,
+        folder: str | os.PathLike[str],
+        given: Problem,
+        solved: Standard,
+        x0: Array | None,
+        **settings: Any,
+    ) -> None:
+        # The files keep the user's order of a graph's nodes and edges.
+        problem = given.standard().problem
+        self._order = solved if isinstance(solved, Renumbered) else Standard(problem)
+        settings["x0"] = None if x0 is None else self._order.lift(x0)
         data = {"smooth": problem.smooth, "operator": problem.operator}
         self._store = Checkpoint(folder, data, {"penalty": problem.penalty, **settings})
 
@@ -42,7 +55,9 @@ class SavedPath:
             return
         figures = {name: getattr(result, name) for name in _FIGURES} | {"step": state.step}
         text = json.dumps(figures, default=lambda scalar: scalar.item())
-        arrays = {"x": result.x, "dual": result.dual, "y": state.y, "figures": np.array(text.encode())}
+        x, dual = self._order.lift(result.x), self._order.lift_dual(result.dual)
+        y = None if state.y is None else self._order.lift_dual(state.y)
+        arrays = {"x": x, "dual": dual, "y": y, "figures": np.array(text.encode())}
         self._store.save(
             f"point-{index}", {name: array for name, array in arrays.items() if array is not None}
         )
@@ -54,5 +69,6 @@ class SavedPath:
             return None
         figures = json.loads(arrays["figures"].item())
         figures["history"] = [Record(*record) for record in figures["history"]]
-        state = State(arrays["x"], arrays.get("dual"), arrays.get("y"), step=figures.pop("step"))
+        dual, y = (self._order.lower_dual(arrays[name]) if name in arrays else None for name in ("dual", "y"))
+        state = State(self._order.lower(arrays["x"], "x"), dual, y, step=figures.pop("step"))
         return Result(x=state.x, dual=state.dual, _state=state, **figures)

@@ -10,6 +10,7 @@ from typing import Any
 
 from proxkit.api._auto import Rule, choose_sieve
 from proxkit.api._driver import Driver
+from proxkit.api._renumbered import renumbered
 from proxkit.core import ConvergenceWarning, Problem, Result, Sieve, Solver, State
 from proxkit.core._memory import require_memory
 from proxkit.core._progress import progress_bar
@@ -73,7 +74,7 @@ def solve(
     (array([2., 0.]), True)
     """
     tol = as_number(tol, "tol")
-    standard = as_standard(problem)
+    standard = as_solved(problem, solver, sieve)
     driver = make_driver(solver, max_iter, time_limit, presenting(standard, callback))
     start = first_state(standard, x0)
     with one_pool, _progress(driver, tol, verbose):
@@ -104,6 +105,12 @@ def as_standard(problem: Problem) -> Standard:
     if not isinstance(problem, Problem):
         raise ValueError(f"problem must be a Problem, got {problem!r}")
     return problem.standard()
+
+
+def as_solved(problem: Problem, solver: Solver | str, sieve: Sieve | str | None) -> Standard:
+    """The form in which ``problem`` is solved. A named solver or sieve gets the user's own order."""
+    standard = as_standard(problem)
+    return renumbered(standard) if solver == sieve == "auto" else standard
 
 
 def present(standard: Standard, result: Result) -> Result:

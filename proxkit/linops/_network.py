@@ -11,6 +11,9 @@ from proxkit.core._types import Array
 from proxkit.linops._graph import graph_of
 from proxkit_cy.graph.edges import Graph
 
+# The edges of a large graph.
+_LARGE = 200_000
+
 
 class Network(NamedTuple):
     """``g(Bx) = sum_e weights_e |x_head - x_tail|``, in the l2 norm or, if ``peak``, in l-infinity.
@@ -63,3 +66,9 @@ def network(problem: Problem) -> Network | None:
         graph = Graph(heads.ravel(), tails.ravel(), graph.n * columns)
         centre, mass = centre.reshape(-1, 1), np.repeat(mass, columns)
     return Network(graph, form.weights.ravel(), False, mass, centre)
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether ``problem`` is a squared distance on a graph with many cycles, and too large for the cache."""
+    net = network(problem)
+    return net is not None and net.centre is not None and net.graph.m >= max(_LARGE, 2 * net.graph.n)

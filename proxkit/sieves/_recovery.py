@@ -30,17 +30,24 @@ class Recovery(NamedTuple):
     dual: Array
     settled: bool
     violated: Array
-    #: That residual, where sweeps on a graph have measured it.
-    residual: float = math.inf
 
 
 def recover(
-    problem: Problem, part: Reduced, x: Array, gradient: Array, dual: Array, budget: float, effort: int
+    problem: Problem,
+    part: Reduced,
+    x: Array,
+    gradient: Array,
+    dual: Array,
+    budget: float,
+    effort: int,
+    *,
+    lenient: bool = False,
 ) -> Recovery:
     """Change ``dual`` on the held rows until ``|gradient + B' dual|^2 / 2`` is within ``budget``.
 
     The part of that residual which is the reduced solution's own does not count. ``dual`` is overwritten.
-    ``effort``, from zero up, allows more work before rows are declared violated.
+    ``effort``, from zero up, allows more work before rows are declared violated. If ``lenient``, what a
+    cluster has beyond its share of the budget is the caller's to remove.
     """
     net, space = network(problem), part.space
     if len(part.keep) == len(part.held):
@@ -49,10 +56,10 @@ def recover(
     if net is not None and isinstance(space, Contraction) and net.graph.m >= net.graph.n:
         residual, cut, slow = flows.recover(
             *(net.graph, net.weights, problem.lam, net.peak, net.mass, space.labels),
-            *(as_rows(gradient), as_rows(dual), budget, 0.4**effort, _SWEEPS << min(effort, 4)),
+            *(as_rows(gradient), as_rows(dual), budget, 0.4**effort, _SWEEPS << min(effort, 4), lenient),
         )
         if residual <= budget or not slow:
-            return Recovery(dual, residual <= budget, cut, residual)
+            return Recovery(dual, residual <= budget, cut)
         # Sweeps cross a long, thin cluster slowly.
         second = _accelerated_projection(problem, part, x, gradient, dual.copy(), budget, effort)
         return second if second.settled else Recovery(dual, False, cut)

@@ -14,22 +14,18 @@ from proxkit.core._solver import InnerSolve
 from proxkit.core._types import Array
 from proxkit.linops._bundles import bundles
 from proxkit.linops._graph import incidence
-from proxkit.linops._network import distance_form, network
-from proxkit.linops._reduction import Contraction
+from proxkit.linops._network import is_large, network
 from proxkit.prox import RowL2
-from proxkit.sieves._bundled import BundleReduced, recover_bundles
-from proxkit.sieves._polish import Polisher
+from proxkit.sieves._bundled import recover_bundles
+from proxkit.sieves._large_graph import large_graph_rounds
 from proxkit.sieves._recovery import recover
-from proxkit.sieves._reduced import Reduced, zero_rows
+from proxkit.sieves._round import first_reduction, fuse, reduction, solve_reduced
 from proxkit.smooth import SquaredDistance
 
 # Rounds that free nothing before the whole problem goes to the solver.
 _PATIENCE = 6
 # The shares of the tolerance that go to the reduced problem and to dual recovery.
 _REDUCED, _RECOVERY = 0.1, 0.89
-_ROUNDING = 1e-14
-# While a large graph is far from solved, its reduced problems need only this share of the last error.
-_ROUGH = 1e-4
 
 
 def zero_set_rounds(
@@ -44,18 +40,19 @@ def zero_set_rounds(
     if net is not None and net.graph.n != problem.shape[0]:
         yield from _entry_by_entry(problem, start, solve, tol, enhanced)
         return
+    if enhanced and problem.lam and is_large(problem):
+        start = yield from large_graph_rounds(problem, start, solve, tol)
     x, memory = start.x, start.memory
     dual = np.zeros(problem.dual_shape) if start.dual is None else start.dual
     spare = start.dual is None or start._spare_dual
-    part = _first_reduction(problem, start)
+    part = first_reduction(problem, start)
     best, accuracy, idle, effort = math.inf, tol, 0, 0
     form = bundles(problem)
-    polisher, rough = Polisher(problem, tol), 0.0
     while True:
         reduced = part.problem(problem.lam)
         guess = replace(part.restrict(x, dual), memory=memory)
-        small = _solve(reduced, guess, solve, max(rough, _REDUCED * accuracy))
-        wide, x, fused = _fuse(part, reduced, small, _REDUCED * accuracy)
+        small = solve_reduced(reduced, guess, solve, _REDUCED * accuracy)
+        wide, x, fused = fuse(part, reduced, small, _REDUCED * accuracy)
         value, gradient = problem.smooth.value_and_gradient(x)
         objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
         budget = _budget(problem, x, objective, gradient, accuracy)
@@ -63,10 +60,6 @@ def zero_set_rounds(
         best = min(best, objective)
 
         memory = {**small.memory, "zero_set": (family(problem), wide)}
-        if (proof := polisher.proof(wide, x, objective)) is not None:
-            certificate = certify_mapped(problem, x, value, gradient, proof)
-            yield State(x, proof, size=part.space.size, memory=memory, certificate=certificate)
-
         dual, spare = dual if spare else np.array(dual, order="C"), False
         for tried in [wide, part] if enhanced and wide is not part else [part]:
             part.lift_dual(small.dual, dual, None if tried is part else fused)
@@ -77,17 +70,14 @@ def zero_set_rounds(
             if found.settled or falling:
                 break
         dual = found.dual
-        polisher.mend(wide, x, objective, dual, found.residual)
         certificate = certify_mapped(problem, x, value, gradient, dual)
-        polisher.note(dual, certificate.objective * (1 - certificate.error))
         yield State(x, dual, size=part.space.size, memory=memory, certificate=certificate)
 
         if len(part.keep) == len(part.held):
             return
-        rough = _ROUGH * certificate.error if polisher.active and falling else 0.0
         zero = tried.held if falling else tried.zero
         if not found.settled and (zero & found.violated).any():
-            part = _reduced(problem, zero & ~found.violated)
+            part = reduction(problem, zero & ~found.violated)
             effort += not falling
             continue
         # No row is to blame, so the reduced solution or the recovery was too rough.
@@ -95,47 +85,7 @@ def zero_set_rounds(
         if found.settled:
             accuracy *= min(max((tol / certificate.error) ** 2, 1e-4), 0.3)
         if idle >= _PATIENCE:
-            part = _reduced(problem, np.zeros_like(zero))
-
-
-def _reduced(problem: Problem, zero: Array) -> Reduced:
-    return (
-        Reduced(problem, zero) if (form := bundles(problem)) is None else BundleReduced(problem, form, zero)
-    )
-
-
-def _first_reduction(problem: Problem, start: State) -> Reduced:
-    """The zero set of the last point on a path, or else that of ``start``: all rows, from the origin."""
-    if problem.lam == 0:
-        return _reduced(problem, np.zeros(problem.dual_shape[0], bool))
-    owner, part = start.memory.get("zero_set", (None, None))
-    if owner is family(problem):
-        return part
-    # A dual tells zeros only at its own lam: under a larger one, every row would seem to have room.
-    return _reduced(problem, zero_rows(problem.with_lam(start.memory.get("lam") or problem.lam), start))
-
-
-def _solve(reduced: Problem, start: State, solve: InnerSolve, tol: float) -> State:
-    """Run the solver, unless the answer is plain."""
-    if not reduced.shape[0]:
-        return start
-    if reduced.lam == 0 and (distance := distance_form(reduced)) is not None:
-        return State(distance[0].copy(), np.zeros(reduced.dual_shape), memory=start.memory)
-    return solve(reduced, start, max(tol, _ROUNDING))
-
-
-def _fuse(part: Reduced, reduced: Problem, small: State, tol: float) -> tuple[Reduced, Array, Array | None]:
-    """The zero set of the reduced solution, that solution made exact on it, and the rows that joined."""
-    x = part.lift(small.x)
-    if reduced.lam == 0 or not (fused := zero_rows(reduced, small)).any():
-        return part, x, None
-    wide = part.widen(fused)
-    if isinstance(part.space, Contraction) and not reduced.apply(small.x)[fused].any():
-        return wide, x, fused
-    exact = wide.space.basis.apply(wide.space.coordinates(x))
-    before, after = reduced.objective(small.x), reduced.objective(part.space.coordinates(exact))
-    # An inexact solution can show a zero that is none.
-    return (wide, exact, fused) if after <= before + 0.1 * tol * abs(before) else (part, x, None)
+            part = reduction(problem, np.zeros_like(zero))
 
 
 def _budget(problem: Problem, x: Array, objective: float, gradient: Array, tol: float) -> float:

@@ -16,6 +16,10 @@ cdef extern from "edges.h" nogil:
     void pk_extrapolate(Py_ssize_t size, const double *old, const double *new, double reach, double *out)
 
 
+# The nodes of a patch, whose rows fit the fastest cache.
+cdef Py_ssize_t PATCH = 256
+
+
 cdef int[::1] checked_indices(object values, Py_ssize_t size, Py_ssize_t bound, str name):
     """A private int32 copy of ``size`` indices below ``bound``."""
     values = np.asarray(values)
@@ -120,6 +124,48 @@ cdef class Graph:
         used[heads] = used[tails] = True
         nodes, place = np.flatnonzero(used), np.cumsum(used, dtype=np.intc) - 1
         return Graph(place.take(heads), place.take(tails), len(nodes)), nodes, edges
+
+    def renumbered(self):
+        """This graph with neighbours close together in memory, and the old number of each node and edge.
+
+        The nodes are numbered patch by patch. A patch grows breadth first, from the rim of an earlier one.
+        """
+        cdef Py_ssize_t e, i, k, at = 0, count = 0, size, rim_start = 0, rim_end = 0, unseen = 0
+        cdef Py_ssize_t[::1] starts = np.zeros(self.n + 2, np.intp)
+        cdef int[::1] neighbours = np.empty(2 * self.m + 1, np.intc), place = np.full(self.n, -1, np.intc)
+        cdef int[::1] nodes = np.empty(self.n, np.intc), rim = np.empty(self.n, np.intc)
+        cdef int node
+        with nogil:
+            for e in range(self.m):
+                starts[self.heads[e] + 2] += 1
+                starts[self.tails[e] + 2] += 1
+            for i in range(2, self.n + 2):
+                starts[i] += starts[i - 1]
+            for e in range(self.m):
+                neighbours[starts[self.heads[e] + 1]] = self.tails[e]
+                neighbours[starts[self.tails[e] + 1]] = self.heads[e]
+                starts[self.heads[e] + 1] += 1
+                starts[self.tails[e] + 1] += 1
+            # A place of -1 means unseen, and -2 on the rim.
+            while count < self.n:
+                if rim_start < rim_end:
+                    node, rim_start = rim[rim_start], rim_start + 1
+                else:
+                    node, unseen = unseen, unseen + 1
+                if place[node] >= 0:
+                    continue
+                nodes[count], place[node], count, size = node, count, count + 1, count + PATCH
+                while at < count:
+                    for k in range(starts[nodes[at]], starts[nodes[at] + 1]):
+                        node = neighbours[k]
+                        if place[node] < 0 and count < size:
+                            nodes[count], place[node], count = node, count, count + 1
+                        elif place[node] == -1:
+                            rim[rim_end], place[node], rim_end = node, -2, rim_end + 1
+                    at += 1
+        heads = np.take(place, self.heads)
+        edges = np.argsort(heads, kind="stable")
+        return Graph(heads[edges], np.take(place, self.tails)[edges], self.n), np.asarray(nodes), edges
 
     def contract(self, labels, Py_ssize_t count, kept):
         """The graph on ``count`` labels that the edges ``kept`` form, with parallel edges merged.

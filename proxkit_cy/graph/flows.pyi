@@ -34,6 +34,7 @@ def recover(
     budget: float,
     care: float,
     limit: int,
+    lenient: bool = ...,
 ) -> tuple[float, NDArray[Any], bool]: ...
 def measure(
     graph: Graph, weights: NDArray[Any], lam: float, x: NDArray[Any], flow: NDArray[Any]

@@ -23,7 +23,7 @@ cdef class Ascent(Sweeper):
         cdef int[::1] nodes = np.arange(graph.n, dtype=np.intc)
         cdef Py_ssize_t i, k, e = 0, d = x.shape[1]
         # A cluster has many edges. Striding through them keeps a step from waiting for the last.
-        cdef Py_ssize_t stride = 1 if graph.m * d > IN_CACHE else graph.m * 8 // 21 + 1
+        cdef Py_ssize_t stride = 1 if graph.m * d > IN_CACHE or (d == 2 and not l1) else graph.m * 8 // 21 + 1
         while gcd(stride, graph.m) > 1:
             stride += 1
         cdef pk_network net = network(graph, weights, lam)

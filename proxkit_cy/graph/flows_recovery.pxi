@@ -48,22 +48,21 @@ cdef class Clusters(Sweeper):
         self.part.n, self.part.m = n, m
 
     cdef void mark_cuts(self, unsigned char *cut) noexcept nogil:
-        cdef Py_ssize_t t, e
+        cdef Py_ssize_t e
         cdef const int *ends = self.part.ends
-        for t in range(self.part.m):
-            e = pk_slot(t, self.part.m)
+        for e in range(self.part.m):
             if self.piece[ends[2 * e]] != self.piece[ends[2 * e + 1]]:
-                cut[self.part.origin[t]] = True
+                cut[self.part.origin[e]] = True
 
 
 def recover(Graph graph not None, const double[::1] weights not None, double lam, bint l1,
             const double[::1] mass not None, labels, gradient, double[:, ::1] flow not None,
-            double budget, double care, Py_ssize_t limit):
+            double budget, double care, Py_ssize_t limit, bint lenient=False):
     """Adjust ``flow`` inside each cluster so that ``B' flow`` balances ``gradient``.
 
     The goal is ``sum(|gradient + B' flow|^2 / mass) / 2 <= budget``, not counting each cluster's total, which
     no inner flow can change. A cluster gets at most ``limit`` sweeps. A smaller ``care``, below one, asks for
-    more proof before a cluster is declared to split.
+    more proof before a cluster is declared to split. If ``lenient``, none makes up for another's excess.
 
     Returns that sum, a mask of the edges where clusters split, and whether the goal was missed only because
     sweeps cross some cluster too slowly.
@@ -111,7 +110,7 @@ def recover(Graph graph not None, const double[::1] weights not None, double lam
                 if outcome != SETTLED:
                     clusters.mark_cuts(&cut[0])
             # The others make up for a small excess. After a large one there will be another round anyway.
-            budget -= energy[c] if energy[c] <= target + 0.25 * (budget - target) else target
+            budget -= energy[c] if energy[c] <= target + (not lenient) * (budget - target) / 4 else target
             total -= energy[c]
     return np.sum(energy), np.asarray(cut).view(bool), slow and spare > 0
 

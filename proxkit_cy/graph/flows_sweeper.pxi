@@ -6,6 +6,9 @@ cdef extern from "sweep.h" nogil:
         int l1, single
         int *ends
         int *origin
+        int *spare
+        int *marks
+        unsigned char *apart
         void *x
         void *last_x
         void *capacity
@@ -17,7 +20,7 @@ cdef extern from "sweep.h" nogil:
         double *scratch
 
     Py_ssize_t pk_padded(Py_ssize_t d)
-    Py_ssize_t pk_slot(Py_ssize_t t, Py_ssize_t m)
+    Py_ssize_t PK_STRETCH, PK_BATCH
     void pk_get(Py_ssize_t d, int single, const void *rows, Py_ssize_t i, double *row)
     void pk_load(pk_part part, pk_network net, const int *nodes, const double *mass, const double *x,
                  const double *flow)
@@ -63,6 +66,9 @@ cdef class Sweeper:
         cdef Py_ssize_t real = sizeof(float) if single else sizeof(double), row = part.width * real
         part.ends = <int *>self.allocate(3 * m + n, sizeof(int))
         part.origin, self.piece = part.ends + 2 * m, part.ends + 3 * m
+        part.marks = self.piece
+        part.spare = <int *>self.allocate(3 * min(m, PK_STRETCH), sizeof(int))
+        part.apart = <unsigned char *>self.allocate(m // PK_BATCH, 1)
         part.x, part.last_x = self.allocate(n, row), self.allocate(n, row)
         part.flow, part.other = self.allocate(m, row), self.allocate(m, row)
         part.capacity = self.allocate(m, real)

@@ -1,103 +1,8 @@
-/* Dual ascent on one part of a graph, packed so that it stays in cache. */
+/* Sweeps of dual ascent over one part of a graph. */
 #ifndef PROXKIT_SWEEP_H
 #define PROXKIT_SWEEP_H
 
-#include "drain.h"
-
-/* With momentum, a full coordinate step overshoots. Between unit masses the full step is one half. */
-#define PK_DAMPING 0.8
-#define PK_UNIT_STEP 0.45f
-
-/* No edge is a loop. If `single`, the masses are one, the balls are l2, and x, last_x, capacity, flow and other
-   hold floats. Rows have d entries, padded with zeros to `width`. `other` holds the previous flow and receives
-   the next. `origin` is each edge's number in the whole graph, and `scratch` has room for a row. */
-typedef struct {
-    ptrdiff_t n, m, d, width;
-    int l1, single;
-    int *ends, *origin;
-    void *x, *last_x, *capacity, *flow, *other;
-    double *mass, *mobility, *step, *scratch;
-} pk_part;
-
-/* A width for which the sweep is unrolled. */
-static inline ptrdiff_t pk_padded(ptrdiff_t d) { return d <= 2 ? d : d <= 12 ? (d + 3) / 4 * 4 : (d + 7) / 8 * 8; }
-
-PK_INLINE void pk_put(const ptrdiff_t d, const int single, void *rows, ptrdiff_t i, const double *row) {
-    if (single) pk_row_narrow((float *)rows + i * pk_padded(d), row, d);
-    else pk_row_copy((double *)rows + i * pk_padded(d), row, d);
-}
-
-PK_INLINE void pk_get(const ptrdiff_t d, const int single, const void *rows, ptrdiff_t i, double *row) {
-    if (single) pk_row_widen(row, (const float *)rows + i * pk_padded(d), d);
-    else pk_row_copy(row, (const double *)rows + i * pk_padded(d), d);
-}
-
-/* Where the t-th of m edges is kept. Each block of 64 is transposed: edges that came together share a head, and
-   one step would have to wait for the last. */
-PK_INLINE ptrdiff_t pk_slot(ptrdiff_t t, ptrdiff_t m) {
-    return t < (m & ~63) ? (t & ~63) | (t & 7) << 3 | (t >> 3 & 7) : t;
-}
-
-PK_INLINE void pk_load_rows(const ptrdiff_t d, const int single, const pk_part part, const pk_network net,
-                            const int *nodes, const double *mass, const double *x, const double *flow) {
-    for (ptrdiff_t i = 0; i < part.n; i++) {
-        pk_row_prefetch(x + nodes[i + PK_AHEAD < part.n ? i + PK_AHEAD : i] * d, d);
-        pk_put(d, single, part.x, i, x + nodes[i] * d);
-        part.mass[i] = single ? 1.0 : mass[nodes[i]], part.mobility[i] = single ? 1.0 : 1 / part.mass[i];
-    }
-    /* The margin lets a float flow round and stay feasible. */
-    const double lam = single ? net.lam * (1 - 1e-6) : net.lam;
-    for (ptrdiff_t t = 0; t < part.m; t++) {
-        const ptrdiff_t e = part.origin[t], at = pk_slot(t, part.m);
-        const ptrdiff_t ahead = part.origin[t + 3 * PK_AHEAD < part.m ? t + 3 * PK_AHEAD : t];
-        const double capacity = lam * net.weights[e];
-        pk_row_prefetch(flow + ahead * d, d), __builtin_prefetch(net.weights + ahead);
-        pk_put(1, single, part.capacity, at, &capacity);
-        pk_put(d, single, part.flow, at, flow + e * d);
-    }
-}
-
-/* Takes the nodes' rows of x, and the flows of the edges whose origin and ends, in order, are already set. */
-PK_AVX2 static void pk_load(const pk_part part, const pk_network net, const int *nodes, const double *mass,
-                                  const double *x, const double *flow) {
-    for (ptrdiff_t t = 0; t < (part.m & ~63); t += 64)
-        for (int i = 0; i < 8; i++)
-            for (int j = 0; j < i; j++) {
-                int *a = part.ends + 2 * (t + 8 * i + j), *b = part.ends + 2 * (t + 8 * j + i);
-                const int head = a[0], tail = a[1];
-                a[0] = b[0], a[1] = b[1], b[0] = head, b[1] = tail;
-            }
-    if (part.single) PK_BY_LENGTH(part.d, pk_load_rows, 1, part, net, nodes, mass, x, flow)
-    else pk_load_rows(part.d, 0, part, net, nodes, mass, x, flow);
-    for (ptrdiff_t e = 0; e < (part.single ? 0 : part.m); e++)
-        part.step[e] = PK_DAMPING / (part.mobility[part.ends[2 * e]] + part.mobility[part.ends[2 * e + 1]]);
-}
-
-PK_INLINE void pk_store_rows(const ptrdiff_t d, const int single, const pk_part part, double *flow) {
-    for (ptrdiff_t t = 0; t < part.m; t++) {
-        pk_row_prefetch(flow + part.origin[t + 3 * PK_AHEAD < part.m ? t + 3 * PK_AHEAD : t] * d, d);
-        pk_get(d, single, part.flow, pk_slot(t, part.m), flow + part.origin[t] * d);
-    }
-}
-
-/* Writes the flows back to their rows in the whole graph. */
-PK_AVX2 static void pk_store(const pk_part part, double *flow) {
-    if (part.single) PK_BY_LENGTH(part.d, pk_store_rows, 1, part, flow)
-    else pk_store_rows(part.d, 0, part, flow);
-}
-
-/* Whether an edge's flow lies strictly inside its ball. */
-PK_INLINE int pk_has_room(const pk_part *part, ptrdiff_t e) {
-    double capacity;
-    pk_get(1, part->single, part->capacity, e, &capacity);
-    if (!part->single) {
-        const double *flow = (const double *)part->flow + e * part->width;
-        const double squared = part->l1 ? pk_squared_norm(flow, part->d, 1) : pk_row_squares(flow, part->d);
-        return squared < capacity * capacity * (1 - 1e-11);
-    }
-    pk_get(part->d, 1, part->flow, e, part->scratch);
-    return pk_row_squares(part->scratch, part->d) < capacity * capacity * (1 - 1e-6);
-}
+#include "part.h"
 
 static inline void pk_sweep_l1(const pk_part *part, double momentum) {
     const ptrdiff_t d = part->width;
@@ -121,13 +26,14 @@ static inline void pk_sweep_l1(const pk_part *part, double momentum) {
 /* The same for l2 balls, on rows of `count` vectors. Compilers do not find this form by themselves. The step
    is first taken as if the edge had room, which is the usual case, and then corrected. */
 #define PK_DEFINE_SWEEP(name, real, vector, root, sum)                                             \
-    PK_INLINE void name(const pk_part *part, real momentum, const ptrdiff_t count) {               \
+    PK_INLINE void name(const pk_part *part, real momentum, const ptrdiff_t count, ptrdiff_t first, \
+                        ptrdiff_t last) {                                                          \
         const int single = sizeof(real) == sizeof(float), *ends = part->ends;                      \
-        const vector *flow = part->flow;                                                           \
-        vector *next = part->other, *x = part->x;                                                  \
+        const vector *flow = (const vector *)part->flow + first * count;                           \
+        vector *next = (vector *)part->other + first * count, *x = part->x;                        \
         const double *mobility = part->mobility, *steps = part->step;                              \
         const real *capacities = part->capacity;                                                   \
-        for (ptrdiff_t e = 0, m = part->m; e < m; e++, flow += count, next += count) {             \
+        for (ptrdiff_t e = first; e < last; e++, flow += count, next += count) {                   \
             const ptrdiff_t i = ends[2 * e], j = ends[2 * e + 1];                                  \
             vector *head = x + i * count, *tail = x + j * count, s = {0};                          \
             const real down = single ? 1 : mobility[i], up = single ? 1 : mobility[j];             \
@@ -157,12 +63,86 @@ PK_DEFINE_SWEEP(pk_sweep_4, double, pk_quad, sqrt, PK_SUM4(s, 0))
 PK_DEFINE_SWEEP(pk_sweep_2f, float, pk_float_pair, sqrtf, s[0] + s[1])
 PK_DEFINE_SWEEP(pk_sweep_4f, float, pk_float_quad, sqrtf, PK_SUM4(s, 0))
 PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, PK_SUM4(s, 0) + PK_SUM4(s, 4))
+
+/* In the plane a row fills little of a vector, so a batch of edges that lie apart take their steps together. Each
+   stage runs over the whole batch, which hides the time that a root and a division take. */
+#define PK_GATHER(x, at) (pk_float_oct)(pk_quad){x[(at)[0]], x[(at)[2]], x[(at)[4]], x[(at)[6]]}
+
+PK_INLINE void pk_batch_float(const pk_part *part, float momentum, ptrdiff_t first) {
+    typedef double point __attribute__((aligned(4), may_alias));
+    point *x = part->x;
+    const int *ends = part->ends + 2 * first;
+    const pk_float_oct *flow = (const pk_float_oct *)part->flow + first / 4;
+    pk_float_oct *next = (pk_float_oct *)part->other + first / 4, from[2], to[2], ahead[2], moved[2];
+    for (int v = 0; v < 2; v++) {
+        from[v] = PK_GATHER(x, ends + 8 * v), to[v] = PK_GATHER(x, ends + 8 * v + 1);
+        ahead[v] = flow[v] + momentum * (flow[v] - next[v]);
+        moved[v] = ahead[v] + PK_UNIT_STEP * (from[v] - to[v]);
+    }
+    /* Here the edges are in the order 0, 1, 4, 5, 2, 3, 6, 7, which takes the fewest shuffles. */
+    const pk_float_oct a = moved[0], b = moved[1], c = ((const pk_float_oct *)part->capacity)[first / 8];
+    const pk_float_oct across = {a[0], a[2], b[0], b[2], a[4], a[6], b[4], b[6]};
+    const pk_float_oct up = {a[1], a[3], b[1], b[3], a[5], a[7], b[5], b[7]}, squared = across * across + up * up;
+    pk_float_oct s = {c[0], c[1], c[4], c[5], c[2], c[3], c[6], c[7]};
+#pragma omp simd
+    for (int k = 0; k < 8; k++) {
+        const float share = s[k] / sqrtf(squared[k]);
+        s[k] = share < 1 ? share : 1;
+    }
+    moved[0] *= (pk_float_oct){s[0], s[0], s[1], s[1], s[4], s[4], s[5], s[5]};
+    moved[1] *= (pk_float_oct){s[2], s[2], s[3], s[3], s[6], s[6], s[7], s[7]};
+    for (int v = 0; v < 2; v++) {
+        const pk_float_oct change = moved[v] - ahead[v];
+        const pk_quad head = (pk_quad)(from[v] - change), tail = (pk_quad)(to[v] + change);
+        next[v] = moved[v];
+        for (int k = 0; k < 4; k++) x[ends[8 * v + 2 * k]] = head[k], x[ends[8 * v + 2 * k + 1]] = tail[k];
+    }
+}
+
+PK_INLINE void pk_batch_double(const pk_part *part, double momentum, ptrdiff_t first) {
+    pk_pair *x = part->x, *next = (pk_pair *)part->other + first, ahead[PK_BATCH], moved[PK_BATCH];
+    const pk_pair *flow = (const pk_pair *)part->flow + first;
+    const int *ends = part->ends + 2 * first;
+    const double *capacity = (const double *)part->capacity + first, *step = part->step + first;
+    const double *mobility = part->mobility;
+    double scale[PK_BATCH];
+    for (int e = 0; e < PK_BATCH; e++) {
+        ahead[e] = flow[e] + momentum * (flow[e] - next[e]);
+        moved[e] = ahead[e] + step[e] * (x[ends[2 * e]] - x[ends[2 * e + 1]]);
+    }
+    for (int e = 0; e < PK_BATCH; e += 4) {
+        const pk_pair a = moved[e], b = moved[e + 1], c = moved[e + 2], d = moved[e + 3];
+        const pk_quad across = {a[0], b[0], c[0], d[0]}, up = {a[1], b[1], c[1], d[1]};
+        *(pk_quad *)(scale + e) = across * across + up * up;
+    }
+#pragma omp simd
+    for (int e = 0; e < PK_BATCH; e++) {
+        const double share = capacity[e] / sqrt(scale[e]);
+        scale[e] = share < 1 ? share : 1;
+    }
+    for (int e = 0; e < PK_BATCH; e++) {
+        const ptrdiff_t i = ends[2 * e], j = ends[2 * e + 1];
+        const pk_pair landed = scale[e] * moved[e], change = landed - ahead[e];
+        next[e] = landed, x[i] -= mobility[i] * change, x[j] += mobility[j] * change;
+    }
+}
+
+#define PK_DEFINE_PLANE(name, real, together, one_by_one)                                          \
+    PK_INLINE void name(const pk_part *given, real momentum) {                                     \
+        const pk_part part = *given;                                                               \
+        for (ptrdiff_t e = 0; e + PK_BATCH <= part.m; e += PK_BATCH)                               \
+            if (part.apart[e / PK_BATCH]) together(&part, momentum, e);                            \
+            else one_by_one(&part, momentum, 1, e, e + PK_BATCH);                                  \
+        one_by_one(&part, momentum, 1, part.m - part.m % PK_BATCH, part.m);                        \
+    }
+PK_DEFINE_PLANE(pk_sweep_plane_float, float, pk_batch_float, pk_sweep_2f)
+PK_DEFINE_PLANE(pk_sweep_plane_double, double, pk_batch_double, pk_sweep_2)
 #else
-#define pk_sweep_2(part, momentum, count) pk_sweep_1(part, momentum, 2 * (count))
-#define pk_sweep_4(part, momentum, count) pk_sweep_1(part, momentum, 4 * (count))
-#define pk_sweep_2f(part, momentum, count) pk_sweep_1f(part, momentum, 2 * (count))
-#define pk_sweep_4f(part, momentum, count) pk_sweep_1f(part, momentum, 4 * (count))
-#define pk_sweep_8f(part, momentum, count) pk_sweep_1f(part, momentum, 8 * (count))
+#define pk_sweep_plane_double(part, momentum) pk_sweep_1(part, momentum, 2, 0, (part)->m)
+#define pk_sweep_plane_float(part, momentum) pk_sweep_1f(part, momentum, 2, 0, (part)->m)
+#define pk_sweep_4(part, momentum, count, ...) pk_sweep_1(part, momentum, 4 * (count), __VA_ARGS__)
+#define pk_sweep_4f(part, momentum, count, ...) pk_sweep_1f(part, momentum, 4 * (count), __VA_ARGS__)
+#define pk_sweep_8f(part, momentum, count, ...) pk_sweep_1f(part, momentum, 8 * (count), __VA_ARGS__)
 #endif
 
 #define PK_EXTRAPOLATE(real)                                                                       \
@@ -177,13 +157,13 @@ PK_DEFINE_SWEEP(pk_sweep_8f, float, pk_float_oct, sqrtf, PK_SUM4(s, 0) + PK_SUM4
 PK_AVX2 static double pk_sweep_double(const pk_part *part, double momentum) {
     const ptrdiff_t width = part->width, size = part->n * width;
     { PK_EXTRAPOLATE(double) }
-    if (width == 1) pk_sweep_1(part, momentum, 1);
+    if (width == 1) pk_sweep_1(part, momentum, 1, 0, part->m);
     else if (part->l1) pk_sweep_l1(part, momentum);
-    else if (width == 2) pk_sweep_2(part, momentum, 1);
-    else if (width == 4) pk_sweep_4(part, momentum, 1);
-    else if (width == 8) pk_sweep_4(part, momentum, 2);
-    else if (width == 12) pk_sweep_4(part, momentum, 3);
-    else pk_sweep_4(part, momentum, width / 4);
+    else if (width == 2) pk_sweep_plane_double(part, momentum);
+    else if (width == 4) pk_sweep_4(part, momentum, 1, 0, part->m);
+    else if (width == 8) pk_sweep_4(part, momentum, 2, 0, part->m);
+    else if (width == 12) pk_sweep_4(part, momentum, 3, 0, part->m);
+    else pk_sweep_4(part, momentum, width / 4, 0, part->m);
     const double *x = part->x;
     double energy = 0.0;
     if (width <= 2)
@@ -200,12 +180,12 @@ PK_AVX2 static double pk_sweep_double(const pk_part *part, double momentum) {
 PK_AVX2 static double pk_sweep_float(const pk_part *part, float momentum) {
     const ptrdiff_t width = part->width, size = part->n * width;
     { PK_EXTRAPOLATE(float) }
-    if (width == 1) pk_sweep_1f(part, momentum, 1);
-    else if (width == 2) pk_sweep_2f(part, momentum, 1);
-    else if (width == 4) pk_sweep_4f(part, momentum, 1);
-    else if (width == 8) pk_sweep_8f(part, momentum, 1);
-    else if (width == 12) pk_sweep_4f(part, momentum, 3);
-    else pk_sweep_8f(part, momentum, width / 8);
+    if (width == 1) pk_sweep_1f(part, momentum, 1, 0, part->m);
+    else if (width == 2) pk_sweep_plane_float(part, momentum);
+    else if (width == 4) pk_sweep_4f(part, momentum, 1, 0, part->m);
+    else if (width == 8) pk_sweep_8f(part, momentum, 1, 0, part->m);
+    else if (width == 12) pk_sweep_4f(part, momentum, 3, 0, part->m);
+    else pk_sweep_8f(part, momentum, width / 8, 0, part->m);
     const float *x = part->x;
     float energy = 0.0f;
 #pragma omp simd reduction(+ : energy)

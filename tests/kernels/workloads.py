@@ -122,6 +122,7 @@ def use_bundles():
     problem = pk.convex_biclustering_problem(X, np.ones((N, N)), np.ones((4, 4)), lam=0.05)
     pk.solve(problem, sieve="enhanced", max_iter=20)
     graph = edges.Graph([0, 1], [1, 2], 3)
+    graph.renumbered()
     graph.around(np.array([True, False, False]))
     ascent = flows.Ascent(graph, np.ones(2), 0.1, False, np.ones(3), np.eye(3), np.zeros((2, 3)))
     ascent.advance(2)
