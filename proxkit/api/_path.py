@@ -130,7 +130,7 @@ def solve_path(
                 results[index], state = _with_intercept(problem.smooth, found), State(found.x)
                 continue
             point = as_solved(given.with_lam(lams[index]), solver, sieve).problem
-            if saved is None or (result := saved.load(index)) is None:
+            if saved is None or (result := saved.load(index, point.lam)) is None:
                 result = driver.run(
                     point, _extrapolated(point, state, recent), tol, choose_sieve(sieve, point)
                 )

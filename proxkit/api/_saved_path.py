@@ -1,6 +1,7 @@
 """The points of a path in a checkpoint."""
 
 import json
+import math
 import os
 from typing import Any
 
@@ -29,6 +30,8 @@ _FIGURES = (
 
 # A point that was cut short by the clock or by a callback deserves another try.
 _FINAL = ("converged", "max_iter", "stalled")
+# A grid that is computed from the data differs by less than this between processors.
+_ROUNDING = 1e-12
 
 
 class SavedPath:
@@ -47,7 +50,8 @@ class SavedPath:
         self._order = solved if isinstance(solved, Renumbered) else Standard(problem)
         settings["x0"] = None if x0 is None else self._order.lift(x0)
         data = {"smooth": problem.smooth, "operator": problem.operator}
-        self._store = Checkpoint(folder, data, {"penalty": problem.penalty, **settings})
+        witnesses = {"lams": lambda store: _has_points_of(store, settings["lams"])}
+        self._store = Checkpoint(folder, data, {"penalty": problem.penalty, **settings}, witnesses)
 
     def save(self, index: int, result: Result) -> None:
         state = result._state
@@ -62,13 +66,23 @@ class SavedPath:
             f"point-{index}", {name: array for name, array in arrays.items() if array is not None}
         )
 
-    def load(self, index: int) -> Result | None:
+    def load(self, index: int, lam: float) -> Result | None:
         """The saved result, with a state from which the next point can start."""
         arrays = self._store.load(f"point-{index}")
         if arrays is None:
             return None
         figures = json.loads(arrays["figures"].item())
+        if not math.isclose(figures["lam"], lam, rel_tol=_ROUNDING):
+            return None
+        figures["lam"] = lam
         figures["history"] = [Record(*record) for record in figures["history"]]
         dual, y = (self._order.lower_dual(arrays[name]) if name in arrays else None for name in ("dual", "y"))
         state = State(self._order.lower(arrays["x"], "x"), dual, y, step=figures.pop("step"))
         return Result(x=state.x, dual=state.dual, _state=state, **figures)
+
+
+def _has_points_of(store: Checkpoint, lams: Array) -> bool:
+    """Whether points were saved, and each at its place among ``lams`` but for rounding."""
+    saved = ((store.load(f"point-{index}"), lam) for index, lam in enumerate(lams))
+    pairs = [(json.loads(arrays["figures"].item())["lam"], lam) for arrays, lam in saved if arrays]
+    return bool(pairs) and all(math.isclose(*pair, rel_tol=_ROUNDING) for pair in pairs)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -30,6 +30,9 @@ class Checkpoint:
     data : mapping of str to array or sparse matrix
     settings : mapping of str to anything
         All that decides the results. An object counts by its class and attributes.
+    witnesses : mapping of str to function, optional
+        For an array among the settings that another processor may round differently: a test of whether the
+        saved results were made with it.
 
     Raises
     ------
@@ -38,13 +41,17 @@ class Checkpoint:
     """
 
     def __init__(
-        self, folder: str | os.PathLike[str], data: Mapping[str, Any], settings: Mapping[str, Any]
+        self,
+        folder: str | os.PathLike[str],
+        data: Mapping[str, Any],
+        settings: Mapping[str, Any],
+        witnesses: Mapping[str, Callable[["Checkpoint"], bool]] | None = None,
     ) -> None:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise ValueError(f"checkpoint must be the path of a folder, got {folder!r}")
         self.folder = Path(folder).expanduser()
         self._manifest = {"version": _VERSION, "data": fingerprint(data), "settings": fingerprint(settings)}
-        self._identity = hashlib.sha256(json.dumps(self._manifest, sort_keys=True).encode()).hexdigest()
+        self._identity, self._witnesses = _identity(self._manifest), witnesses or {}
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
             self._claim()
@@ -96,8 +103,21 @@ class Checkpoint:
                 f"and this proxkit reads version {_VERSION}; {_WAY_OUT}"
             )
         reasons = [f"other {part} ({', '.join(names)})" for part, names in changes.items() if names]
-        if reasons:
+        if reasons and not self._adopt(found):
             raise ValueError(f"checkpoint '{self.folder}' was made with {' and '.join(reasons)}; {_WAY_OUT}")
+
+    def _adopt(self, found: dict[str, Any]) -> bool:
+        """Take on a manifest that differs only in digests, if the saved results bear those arrays out."""
+
+        def outline(manifest: dict[str, Any]) -> dict[str, Any]:
+            settings = manifest["settings"]
+            heads = {name: str(settings.get(name)).partition("sha256:")[0] for name in self._witnesses}
+            return manifest | {"settings": settings | heads}
+
+        if outline(found) != outline(self._manifest):
+            return False
+        self._identity = _identity(found)
+        return all(witness(self) for witness in self._witnesses.values())
 
     def _check_orphans(self) -> None:
         """Without a readable manifest, only the checksums can show that saved results are this run's."""
@@ -107,6 +127,10 @@ class Checkpoint:
                 f"checkpoint '{self.folder}' has no readable {_MANIFEST}, "
                 f"and its results are from other data or settings; {_WAY_OUT}"
             )
+
+
+def _identity(manifest: Mapping[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(manifest, sort_keys=True).encode()).hexdigest()
 
 
 def _changes(saved: Any, current: Any) -> list[str]:

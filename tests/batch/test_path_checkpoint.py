@@ -60,6 +60,15 @@ def test_a_damaged_point_is_solved_again(tmp_path):
     assert solved_lams(lasso(), tmp_path)[1] == {LAMS[2]}
 
 
+def test_a_grid_that_another_processor_rounded_resumes(tmp_path):
+    solved_lams(lasso(), tmp_path)
+    (tmp_path / "proxkit-point-2.npz").unlink()
+    seen, lams = set(), np.nextafter(LAMS, np.inf)
+    path = pk.solve_path(lasso(), lams, checkpoint=tmp_path, callback=lambda now: seen.add(now.lam))
+    assert seen == {lams[2]} and np.array_equal(path.lams, lams)
+    assert not solved_lams(lasso(), tmp_path)[1]
+
+
 def test_points_cut_short_are_not_kept(tmp_path):
     options = {"solver": "fista", "sieve": None}
     with pytest.warns(pk.ConvergenceWarning):
@@ -75,6 +84,8 @@ def test_points_cut_short_are_not_kept(tmp_path):
         (lasso(operator=D), {}, "operator"),
         (lasso(penalty=pk.prox.L1(ridge=0.5)), {}, "penalty.ridge"),
         (lasso(), {"lams": LAMS[:3]}, "lams"),
+        (lasso(), {"lams": np.multiply(LAMS, 1 + 1e-9)}, "lams"),
+        (lasso(), {"lams": [*LAMS[:-1], 3.0]}, "lams"),
         (lasso(), {"tol": 1e-3}, "tol"),
         (lasso(), {"solver": pk.solvers.ADMM()}, "solver"),
     ],
