@@ -223,7 +223,8 @@ def _mapped_by_prox(
     residual = scales.force_size(gradient + problem.adjoint(dual))
     kkt = max(relative_residual(problem, x, value + abs(penalty), residual, steepness, force), violation)
     if problem.convex:
-        floor = 1e-10 * force**2 if scales.curved else _NEARLY_ZERO * max(force, scales.reach) ** 2
+        # The slack is linear in the rounding of Bx, which must stay below a usual tol times this floor.
+        floor = 1e-8 * force**2 if scales.curved else _NEARLY_ZERO * max(force, scales.reach) ** 2
         magnitude = max(abs(value) + abs(penalty), floor)
         kkt = max(kkt, ratio(slack + hidden, magnitude))
     found = Certificate(value + penalty, None, kkt, kkt, dual, gradient)
