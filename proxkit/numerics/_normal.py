@@ -30,6 +30,8 @@ class NormalEquations:
     ----------
     work : float
         About the dense multiplications that a factorization costs as much as.
+    is_wide : bool
+        All blocks but identities have few rows together, and the factor has a row for each of those.
     """
 
     def __init__(self, blocks: Sequence[Matrix | None], n: int) -> None:
@@ -54,6 +56,8 @@ class NormalEquations:
             block is None or is_broad for block, is_broad in zip(self._blocks, self._broad, strict=True)
         )
         self._by_rows = bool(broad) and rows < 0.6 * n and n > (150 if plain else 1200)
+        self.is_wide = self._by_rows and plain
+        self._grams: dict[int, Array] = {}
         forming = sum(
             fill * (_SPARSE_PENALTY if sparse.issparse(block) else 0.5)
             for block, fill in zip(self._blocks, fills, strict=True)
@@ -80,9 +84,12 @@ class NormalEquations:
     def factor(self, weights: Sequence[Matrix], diagonal: Array) -> Solve:
         """A solver for these ``W_k``, each a vector, a dense matrix or a sparse one."""
         diagonal, thin, broad = diagonal.copy(), [], []
-        for block, weight, is_broad in zip(self._blocks, weights, self._broad, strict=True):
+        for index, (block, weight) in enumerate(zip(self._blocks, weights, strict=True)):
+            is_broad = self._broad[index]
             if block is None and weight.ndim == 1:
                 diagonal += weight
+            elif is_broad and not self._by_rows and weight.ndim == 1 and weight.min() == weight.max():
+                thin.append(weight[0] * self._gram(index))
             elif is_broad and weight.ndim == 1:
                 kept = weight > 0
                 broad.append(_scaled(block if kept.all() else block[kept], np.sqrt(weight[kept])))
@@ -99,7 +106,29 @@ class NormalEquations:
             return lambda b: b / by_row(np.where(diagonal > 0, diagonal, 1.0), b)
         if not broad and all(map(sparse.issparse, parts)):
             return _sparse_solver(sum(parts[1:], parts[0]), diagonal)
-        return dense_solver(sum(map(dense, parts[1:]), dense(parts[0])), diagonal)
+        return dense_solver(_dense_sum(parts), diagonal)
+
+    def _gram(self, index: int) -> Array:
+        if index not in self._grams:
+            self._grams[index] = dense(self._blocks[index].T @ self._blocks[index])
+        return self._grams[index]
+
+    def wide_rows(self) -> Matrix:
+        """The blocks that are no identities, stacked."""
+        blocks = [block for block in self._blocks if block is not None]
+        return blocks[0] if len(blocks) == 1 else _stacked(blocks)
+
+
+def _dense_sum(parts: list[Matrix]) -> Array:
+    first, *others = sorted(parts, key=sparse.issparse)
+    total = first.toarray() if sparse.issparse(first) else first.copy() if others else first
+    for part in others:
+        if sparse.issparse(part):
+            entries = part.tocoo()
+            np.add.at(total, (entries.row, entries.col), entries.data)
+        else:
+            total += part
+    return total
 
 
 def _stored(block: Matrix) -> Matrix:

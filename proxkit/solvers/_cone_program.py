@@ -1,7 +1,7 @@
 """A problem with a conic penalty, laid out for an interior-point method."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,17 +11,20 @@ from scipy.sparse.linalg import splu
 
 from proxkit.core import Problem
 from proxkit.core._conic import ConicForm, ConicPiece, in_each_column
-from proxkit.core._numeric import dense
+from proxkit.core._numeric import dense, norm
 from proxkit.core._problem import per_problem
 from proxkit.core._types import Array, Matrix
 from proxkit.numerics._anatomy import block_means
 from proxkit.numerics._curvature import as_matrix, hessian_action, row_bends
 from proxkit.numerics._newton_system import shapes
 from proxkit.numerics._normal import NormalEquations, Solve, with_update
+from proxkit.numerics._saddle import saddle_solver
 from proxkit.numerics._scaling import Units
 
 # Up to this work for each variable, a system is as good as banded.
 _BANDED_WORK = 1e4
+# A move may miss its equations by this share of Bx.
+_ROUNDING = 1e-11
 
 
 class ConeProgram:
@@ -116,12 +119,16 @@ class ConeProgram:
             return matrix if width == 1 else in_each_column(matrix, x.shape)
         return as_matrix(hessian_action(outer, image), image.shape)
 
+    def _shared(self, weights: Sequence[Matrix]) -> Array:
+        """What the pieces that only pick entries of ``Bx`` give each of those."""
+        pairs = zip(self._picks, weights, strict=True)
+        return sum((picks @ W for picks, W in pairs if picks is not None), np.zeros(self.form.size))
+
     def factor(
         self, hessian: Matrix, weights: Sequence[Matrix], diagonal: Array, updates: Sequence[Any] = ()
     ) -> Solve:
         """Solves with ``H + diag + sum_k C_k' W_k C_k``. ``updates`` has each ``Barrier.update``."""
-        pairs = list(zip(self._picks, weights, strict=True))
-        shared = sum((picks @ W for picks, W in pairs if picks is not None), np.zeros(self.form.size))
+        pairs, shared = list(zip(self._picks, weights, strict=True)), self._shared(weights)
         maps = [shared[rows] for rows, used in zip(self._ranges, self._used, strict=True) if used]
         solve = self.equations.factor([hessian, *maps, *(W for picks, W in pairs if picks is None)], diagonal)
         given = [
@@ -133,6 +140,37 @@ class ConeProgram:
             return solve
         vectors = np.vstack([dense(axes.T @ own) for own, axes, _ in given]).T
         return with_update(solve, vectors, np.concatenate([factors for *_, factors in given]))
+
+    @cached_property
+    def wide(self) -> Matrix | None:
+        """The maps that are no identities, if they have few rows and all else is a bound or a kink."""
+        is_plain = self._design is None and all(self._used) and all(own is None for own in self._owns)
+        return self.equations.wide_rows() if is_plain and self.equations.is_wide else None
+
+    def factor_wide(
+        self, weights: Sequence[Array], diagonal: Array, stiffness: Sequence[Array], v: Array
+    ) -> Callable[[Array, Sequence[Array]], tuple[Array, list[Array]]]:
+        """A solver for a force and each piece's shift. It gives the moves of ``v`` and of each argument."""
+        shared, natural, wide = self._shared(weights), self._shared(stiffness), np.zeros(self.form.size, bool)
+        for M, rows in zip(self._flat, self._ranges, strict=True):
+            wide[rows] = M is not None
+        if not shared[wide].all():
+            raise np.linalg.LinAlgError("a row has no weight")
+
+        def on_x(values: Array) -> Array:
+            return values[~wide].reshape(-1, self.n).sum(axis=0)
+
+        assert self.wide is not None
+        saddle = saddle_solver(self.wide, shared[wide], diagonal + on_x(shared), natural[wide])
+        floor = _ROUNDING * norm(np.sqrt(natural) * self._problem.apply(self.point(v)).ravel())
+
+        def solve(force: Array, shifts: Sequence[Array]) -> tuple[Array, list[Array]]:
+            shift, image = self.dual(shifts), np.empty(self.form.size)
+            move, image[wide] = saddle(force - on_x(shift), shift[wide], floor)
+            image[~wide] = np.tile(move, np.count_nonzero(~wide) // self.n)
+            return move, [piece.matrix @ image for piece in self.pieces]
+
+        return solve
 
     @cached_property
     def rows(self) -> Matrix | None:

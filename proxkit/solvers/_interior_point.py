@@ -125,6 +125,7 @@ class _Path:
         # A cone's scaling squares the ratio of slack to dual, and so runs out of digits sooner.
         self._least = 1e-15 if any(isinstance(part, Cones) for part in self.parts) else 1e-22
         self._first, self._short, self._is_stiff = self._product(), 0, False
+        self._is_wide = program.wide is not None and self._hessian.ndim == 1
 
     def _arguments(self) -> list[Array]:
         return [
@@ -153,16 +154,9 @@ class _Path:
         if not all(np.isfinite(W if W.ndim == 1 else W.data).all() for W in weights):
             return False
         try:
-            direction = (self._by_augmented if self._is_stiff else self._by_normal)(
-                weights, _DAMPING * self._level * self._columns
-            )
+            move, reach = self._move(weights, product)
         except RuntimeError:  # SuperLU met a zero pivot
             return False
-
-        move, reach = direction(None)
-        if self._degree:
-            share = max(self._product(min(reach, 1.0)) / product, 0.0)
-            move, reach = direction(min(max(share**3, 1e-6), 0.9) * product / self._degree)
         length = min(1.0, 0.99 * reach)
         if not smooth.quadratic:
             length = self._trusted(x, self._program.point(move), length, product)
@@ -177,6 +171,24 @@ class _Path:
             ratios = np.concatenate([W / part.stiffness for W, part in zip(weights, parts, strict=True)])
             self._is_stiff = bool(np.mean(ratios > _STIFF) > 0.8)
         return True
+
+    def _move(self, weights: list[Matrix], product: float) -> tuple[Array, float]:
+        """The corrected move, and where it meets the boundary."""
+
+        def corrected(direction: Direction) -> tuple[Array, float]:
+            move, reach = direction(None)
+            if not self._degree:
+                return move, reach
+            share = max(self._product(min(reach, 1.0)) / product, 0.0)
+            return direction(min(max(share**3, 1e-6), 0.9) * product / self._degree)
+
+        damping = _DAMPING * self._level * self._columns
+        if self._is_wide:
+            try:
+                return corrected(self._by_duals(weights, damping))
+            except np.linalg.LinAlgError:
+                self._is_wide = False
+        return corrected((self._by_augmented if self._is_stiff else self._by_normal)(weights, damping))
 
     def _trusted(self, x: Array, move: Array, length: float, product: float) -> float:
         """The share of a move over which ``f`` stays near its quadratic model."""
@@ -208,6 +220,19 @@ class _Path:
             )
             reaches = [part.follow(t) for part, t in zip(parts, program.apply(move), strict=True)]
             return move, min(reaches, default=math.inf)
+
+        return direction
+
+    def _by_duals(self, weights: list[Matrix], damping: Array) -> Direction:
+        program, parts = self._program, self.parts
+        solve = program.factor_wide(
+            weights, self._hessian + damping, [part.stiffness for part in parts], self.v
+        )
+        force = -self._gradient() - program.adjoint([part.z for part in parts])
+
+        def direction(goal: float | None) -> tuple[Array, float]:
+            move, arguments = solve(force, [part.shift(goal) for part in parts])
+            return move, min(part.follow(t) for part, t in zip(parts, arguments, strict=True))
 
         return direction
 

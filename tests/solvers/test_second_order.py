@@ -8,6 +8,7 @@ import pytest
 from oracles import minimum
 from random_models import PENALTIES, Bare
 from scipy import sparse
+from scipy.optimize import linprog
 
 import proxkit as pk
 from proxkit import prox, smooth
@@ -32,6 +33,27 @@ def test_the_interior_point_method_matches_cvxpy(name, operator):
         pk.Problem(smooth.LeastSquares(A, b), penalty, operator=operator, lam=2), solver="interior_point"
     )
     assert result.objective == pytest.approx(right, rel=2e-6) and result.n_iter <= 30
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("case", ["plain", "box", "free", "degenerate", "twin rows", "units", "inequalities"])
+def test_a_linear_program_with_few_rows_matches_highs(case, form):
+    random, m, n = np.random.default_rng(2), 60, 400
+    rows = random.normal(size=(m, n)) * (random.random((m, n)) < 0.4)
+    if case == "twin rows":
+        rows[1] = rows[0]
+    low, high = np.zeros(n), np.full(n, 1.0 if case == "box" else np.inf)
+    low[: 10 * (case == "free")] = -np.inf
+    target = rows @ (random.random(n) * (random.random(n) < (0.03 if case == "degenerate" else 0.5)))
+    cost = rows.T @ random.random(m) + random.random(n) * np.isfinite(low)
+    sides = {"A_ub": -rows, "b_ub": -target} if case == "inequalities" else {"A_eq": rows, "b_eq": target}
+    right = linprog(cost, bounds=np.c_[low, high], **sides).fun
+    if case == "units":
+        by_row, by_column = 10 ** random.uniform(-4, 4, m), 10 ** random.uniform(-4, 4, n)
+        rows, target, cost = by_row[:, None] * rows * by_column, by_row * target, cost * by_column
+    constraint = pk.Loss(prox.Box(0) if case == "inequalities" else prox.Equal(), form(rows), target)
+    result = pk.solve(pk.Problem(constraint, prox.Tilt(prox.Box(low, high), cost)), solver="interior_point")
+    assert result.objective == pytest.approx(right, rel=2e-6) and result.n_iter <= 40
 
 
 def test_the_interior_point_method_takes_a_matrix_variable_and_names_what_it_lacks():
