@@ -13,6 +13,13 @@ from proxkit.core import Certificate, Problem, Record, Result, Sieve, Solver, St
 Checked = Iterator[tuple[State, Certificate]]
 
 
+def _steps_left(last: tuple[int, float], now: tuple[int, float], tol: float) -> float:
+    """A little more than it takes the error to reach ``tol``, at its rate between two checks."""
+    if not 0 < tol < now[1] < last[1] / 10 < math.inf:
+        return math.inf
+    return 1 + (now[0] - last[0]) * math.log(now[1] / tol) / math.log(last[1] / now[1])
+
+
 @dataclass
 class Driver:
     """One run. The reduced problems of a sieve share its budget of iterations and time."""
@@ -137,7 +144,9 @@ class Driver:
         every = 1 if every_state else solver.check_every
         timed = self.deadline < math.inf
         unchecked: State | None = State(start.x, start.dual, memory=start.memory)
-        due, start = 1, replace(start, max_iter=self.max_iter - self._n_iter)
+        due: float = 1
+        start = replace(start, max_iter=self.max_iter - self._n_iter)
+        last = 0, math.inf
         for count, state in enumerate(solver.iterate(examiner.problem, start, examiner.tol), 1):
             self._n_iter += state.n_iter
             unchecked = state
@@ -147,10 +156,12 @@ class Driver:
                 or (timed and time.perf_counter() > self.deadline)
             ):
                 # Long runs check less often, at the price of overshooting by 5% at most.
-                due = count + (max(every, count // 20) if every > 1 else 1)
-                unchecked = None
-                state.certificate = None
-                yield self._check(examiner, state)
+                wait = max(every, count // 20) if every > 1 else 1
+                unchecked = state.certificate = None
+                checked = self._check(examiner, state)
+                now = count, checked[1].error
+                due, last = count + min(wait, _steps_left(last, now, examiner.tol)), now
+                yield checked
         if unchecked is not None:
             unchecked.certificate = None
             yield self._check(examiner, unchecked)

@@ -32,6 +32,9 @@ class Network(NamedTuple):
 @per_problem
 def problem_graph(problem: Problem) -> Graph | None:
     """The graph of the problem's operator, if it has one."""
+    maps = [operator for _, operator in problem.terms]
+    if len(maps) > 1 and any(B is None or isinstance(B.matrix(), np.ndarray) for B in maps):
+        return None  # stacking these would cost more than a small solve
     return graph_of(problem.operator)
 
 
@@ -70,5 +73,5 @@ def network(problem: Problem) -> Network | None:
 
 def is_large(problem: Problem) -> bool:
     """Whether ``problem`` is a squared distance on a graph with many cycles, and too large for the cache."""
-    net = network(problem)
+    net = network(problem) if math.prod(problem.dual_shape) >= _LARGE else None
     return net is not None and net.centre is not None and net.graph.m >= max(_LARGE, 2 * net.graph.n)

@@ -18,6 +18,8 @@ from proxkit.smooth import LeastSquares
 _ROUNDS = 60
 # The most that the weight falls or rises in a round: a long step would lose the warm start.
 _FALL, _RISE = 0.08, 10.0
+# A fall to less than this share is likely to change the support.
+_NEAR = 0.8
 
 
 class Residual(NamedTuple):
@@ -150,6 +152,10 @@ def _next_weight(
             # Aiming just inside keeps rounding from leaving the ball.
             root = ((1 - 1e-12) * form.radius**2 - rest) / slope
     guess = math.sqrt(max(root, 0.0))
+    if guess < _NEAR * s and 0 < form.radius**2 < square:
+        # The line knows only this support. A power of s follows a growing one, where the line overshoots.
+        power = 2.0 if before is None else math.log(square / before[1]) / math.log(s / before[0])
+        guess = max(guess, s * (form.radius**2 / square) ** (1 / min(max(power, 0.2), 2.0)))
     if not low <= guess <= high or (low and guess == low != s):
         guess = math.sqrt(low * high) if low and high < math.inf else _RISE * low if low else 0.0
     return min(max(guess, _FALL * s), _RISE * s)

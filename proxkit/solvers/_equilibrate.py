@@ -14,7 +14,7 @@ from proxkit.core._problem import family, per_problem
 from proxkit.core._types import Array, Shape
 from proxkit.numerics._anatomy import block_means, row_blocks, summands
 from proxkit.numerics._metric import Metric
-from proxkit.numerics._scaling import units
+from proxkit.numerics._scaling import smooth_curvature, units
 
 Iterate: TypeAlias = Callable[[Any, Problem, State, float], Iterator[State]]
 
@@ -57,9 +57,14 @@ def _diagonal(values: Array) -> LinearMap:
 
 
 def _balance(problem: Problem, x: Array) -> _Balanced | None:
-    found, terms = units(problem, x, centred=False), problem.terms
+    terms = problem.terms
+    if on_x := all(operator is None for _, operator in terms):
+        with np.errstate(all="ignore"):
+            own = smooth_curvature(problem, x, False)
+        if 0 < own.max() <= _BALANCED * own.min():
+            return None  # this spares the probes of the penalty
+    found = units(problem, x, centred=False)
     curvatures, stiffness = found.columns, found.metric.stiffness
-    on_x = all(operator is None for _, operator in terms)
     if on_x:
         split = (list(summands(g, problem.shape)) for g, _ in terms)
         coupled = [parts for parts in split if not all(part.separable for part in parts)]
