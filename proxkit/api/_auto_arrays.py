@@ -8,6 +8,7 @@ from proxkit import solvers
 from proxkit.core import Problem, Solver
 from proxkit.core._problem import per_problem
 from proxkit.numerics._bases import bases, has_grid_differences
+from proxkit.solvers._splitting import smooth_has_prox
 
 # Up to this condition number, gradient steps converge about as fast as ADMM does.
 _WELL_CONDITIONED = 10
@@ -49,4 +50,4 @@ def _has_cheap_smooth_step(problem: Problem) -> bool:
     # A prox of vectors is cheap beside ADMM's own work, and a full Hessian would need a decomposition.
     if bound is not None and (len(problem.shape) == 1 or smooth.flat_form(problem.shape, False) is None):
         return False
-    return smooth.prox(origin, 1.0) is not None
+    return smooth_has_prox(problem)

@@ -11,6 +11,8 @@ from proxkit.core._types import Array, Matrix
 
 # From this size on, threads gain more than NumPy's copies cost.
 _THREADED = 1500
+# From this length on, the routines for one vector beat LAPACK's for many.
+_LONG = 100
 
 
 def factorize(matrix: Matrix) -> Callable[[Array], Array]:
@@ -26,8 +28,18 @@ def factorize(matrix: Matrix) -> Callable[[Array], Array]:
             ).solve
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from error
-    factor = cholesky(np.array(dense(matrix), order="F"))
-    return lambda b: linalg.lapack.dpotrs(factor, b)[0]
+    return substitution(cholesky(np.array(dense(matrix), order="F")))
+
+
+def substitution(factor: Array) -> Callable[[Array], Array]:
+    """Solves with the matrix of this upper Cholesky factor."""
+
+    def solve(b: Array) -> Array:
+        if b.ndim > 1 or len(b) < _LONG:
+            return linalg.lapack.dpotrs(factor, b)[0]
+        return linalg.blas.dtrsv(factor, linalg.blas.dtrsv(factor, b, trans=1), overwrite_x=True)
+
+    return solve
 
 
 def cholesky(matrix: Array) -> Array:

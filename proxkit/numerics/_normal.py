@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from proxkit.core._factor import cholesky, factorize
+from proxkit.core._factor import cholesky, factorize, substitution
 from proxkit.core._numeric import by_row, dense
 from proxkit.core._types import Array, Matrix
 
@@ -186,8 +186,7 @@ def dense_solver(matrix: Array, diagonal: Array) -> Solve:
     def attempt(extra: Array) -> Solve:
         system = np.array(matrix.T, order="F")
         system.flat[:: len(system) + 1] += extra
-        factor = cholesky(system)
-        return lambda b: linalg.lapack.dpotrs(factor, b)[0]
+        return substitution(cholesky(system))
 
     return _shifted(attempt, matrix.diagonal(), diagonal) if len(matrix) else lambda b: b
 

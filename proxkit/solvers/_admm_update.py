@@ -23,7 +23,7 @@ from proxkit.solvers._admm_steps import (
     Spectrum,
     Split,
 )
-from proxkit.solvers._splitting import has_prox, image_of, pull_of
+from proxkit.solvers._splitting import image_of, outer_has_prox, pull_of, smooth_has_prox
 
 # Beyond this many multiplications for a factorization, conjugate gradients take over.
 _MOST_WORK = 1e11
@@ -51,10 +51,9 @@ def _model(problem: Problem) -> Quadratic | None:
 
 def is_splittable(problem: Problem) -> bool:
     """Whether ``f`` offers what one of the steps needs."""
-    (outer, design), origin = problem.smooth.split(), np.zeros(problem.shape)
     if problem.smooth.quadratic or problem.smooth.lipschitz is not None:
         return True
-    return has_prox(outer, image_of(design, origin)) or has_prox(problem.smooth, origin)
+    return outer_has_prox(problem) or smooth_has_prox(problem)
 
 
 def _spectrum(basis: Basis, operator: LinearMap | None) -> Spectrum | None:
@@ -148,12 +147,12 @@ def _as_distance(problem: Problem, model: Quadratic) -> SmoothTerm | None:
 
 def smooth_step(problem: Problem) -> SmoothStep:
     """The cheapest exact step that the problem allows, or else an inexact one."""
-    smooth, origin = problem.smooth, np.zeros(problem.shape)
+    smooth = problem.smooth
     split, model = Split([operator for _, operator in problem.terms]), _model(problem)
     if model is not None and model.exact and (step := _diagonal_step(problem, split, model)) is not None:
         return step
     gains = [1.0 if B is None else _gain(Basis(problem.shape), _gram(B)) for B in split.maps]
-    if None not in gains and any(gains) and has_prox(smooth, origin):
+    if None not in gains and any(gains) and smooth_has_prox(problem):
         return ByProx(split, smooth, np.array(gains))
     if model is not None and model.exact and (step := _wide_step(problem, split, model, gains)) is not None:
         return step
@@ -162,7 +161,7 @@ def smooth_step(problem: Problem) -> SmoothStep:
     nothing = Quadratic(np.zeros_like, np.zeros_like, True)
     apart = None
     if problem.convex or model is None:
-        if has_prox(outer, image_of(design, origin)):
+        if outer_has_prox(problem):
             apart = Split([*split.maps, design], outer)
         elif model is None:
             apart = Split([*split.maps, None], smooth)
@@ -173,7 +172,7 @@ def smooth_step(problem: Problem) -> SmoothStep:
         if step is not None:
             return step
     if apart is not None and (model is None or not model.exact):
-        return _general_step(problem, apart, nothing, (None, np.zeros(len(origin))))
+        return _general_step(problem, apart, nothing, (None, np.zeros(problem.shape[0])))
     assert model is not None
     step = None if model.exact else _diagonal_step(problem, split, model)
     return step or _general_step(problem, split, model, _hessian_block(problem, model))

@@ -18,7 +18,7 @@ from proxkit.numerics._anatomy import block_means
 from proxkit.numerics._curvature import as_matrix, hessian_action, row_bends
 from proxkit.numerics._newton_system import shapes
 from proxkit.numerics._normal import NormalEquations, Solve, with_update
-from proxkit.numerics._saddle import saddle_solver
+from proxkit.numerics._saddle import Saddle
 from proxkit.numerics._scaling import Units
 
 # Up to this work for each variable, a system is as good as banded.
@@ -142,10 +142,10 @@ class ConeProgram:
         return with_update(solve, vectors, np.concatenate([factors for *_, factors in given]))
 
     @cached_property
-    def wide(self) -> Matrix | None:
-        """The maps that are no identities, if they have few rows and all else is a bound or a kink."""
+    def wide(self) -> Saddle | None:
+        """The system of the maps that are no identities, if those are wide and all else a bound or a kink."""
         is_plain = self._design is None and all(self._used) and all(own is None for own in self._owns)
-        return self.equations.wide_rows() if is_plain and self.equations.is_wide else None
+        return Saddle(self.equations.wide_rows()) if is_plain and self.equations.is_wide else None
 
     def factor_wide(
         self, weights: Sequence[Array], diagonal: Array, stiffness: Sequence[Array], v: Array
@@ -161,7 +161,7 @@ class ConeProgram:
             return values[~wide].reshape(-1, self.n).sum(axis=0)
 
         assert self.wide is not None
-        saddle = saddle_solver(self.wide, shared[wide], diagonal + on_x(shared), natural[wide])
+        saddle = self.wide.factor(shared[wide], diagonal + on_x(shared), natural[wide])
         floor = _ROUNDING * norm(np.sqrt(natural) * self._problem.apply(self.point(v)).ravel())
 
         def solve(force: Array, shifts: Sequence[Array]) -> tuple[Array, list[Array]]:

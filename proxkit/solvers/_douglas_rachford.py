@@ -11,7 +11,7 @@ from proxkit.core._certificate import evaluate
 from proxkit.core._numeric import norm, ratio
 from proxkit.core._validation import as_number
 from proxkit.solvers._equilibrate import equilibrated
-from proxkit.solvers._splitting import ON_X, first_duals, leading, prox_of
+from proxkit.solvers._splitting import ON_X, first_duals, leading, prox_of, smooth_has_prox
 from proxkit.solvers._steps import as_relaxation, secant_step
 
 # How far the step may move from its first value.
@@ -42,8 +42,7 @@ class DouglasRachford(Solver):
             return ON_X
         if not problem.convex:
             return "a convex problem"
-        has_prox = problem.smooth.prox(np.zeros(problem.shape), 1.0) is not None
-        return None if has_prox else "a smooth term with a prox"
+        return None if smooth_has_prox(problem) else "a smooth term with a prox"
 
     @equilibrated(unless=lambda solver: solver.step is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:

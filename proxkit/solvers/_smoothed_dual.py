@@ -10,7 +10,7 @@ from proxkit.core._numeric import by_row, inner, norm
 from proxkit.core._types import Array
 from proxkit.core._validation import as_number
 from proxkit.solvers._equilibrate import equilibrated
-from proxkit.solvers._splitting import has_prox, image_of, prox_of, pull_of, typical_curvature
+from proxkit.solvers._splitting import image_of, outer_has_prox, prox_of, pull_of, typical_curvature
 
 Prox = Callable[[Array, float], Array]
 
@@ -41,9 +41,7 @@ class SmoothedDual(Solver):
     def missing(self, problem: Problem) -> str | None:
         if not problem.convex:
             return "a convex problem"
-        outer, design = problem.smooth.split()
-        fits = has_prox(outer, image_of(design, np.zeros(problem.shape)))
-        return None if fits else "no smooth term, or one whose outer function has a prox"
+        return None if outer_has_prox(problem) else "no smooth term, or one whose outer function has a prox"
 
     @equilibrated(unless=lambda solver: solver.mu is not None)
     def iterate(self, problem: Problem, start: State, tol: float) -> Iterator[State]:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from proxkit.core import LinearMap, Problem, ProxOperator, SmoothTerm, State
+from proxkit.core import LinearMap, Problem, ProxOperator, State
 from proxkit.core._numeric import inner, norm, ratio
+from proxkit.core._problem import per_problem
 from proxkit.core._types import Array, Shape
 
 ON_X = "penalties that act on x itself, without an operator"
@@ -24,9 +25,19 @@ def pull_of(operator: LinearMap | None, z: Array) -> Array:
     return z if operator is None else operator.adjoint(z)
 
 
-def has_prox(term: SmoothTerm, point: Array) -> bool:
-    """Whether a smooth term offers its prox."""
-    return term.prox(point, 1.0) is not None
+@per_problem
+def smooth_has_prox(problem: Problem) -> bool:
+    """Whether ``f`` offers its prox. The probe can cost as much as an iteration."""
+    return problem.smooth.prox(np.zeros(problem.shape), 1.0) is not None
+
+
+@per_problem
+def outer_has_prox(problem: Problem) -> bool:
+    """The same for the function that ``f`` applies to the image of its design."""
+    outer, design = problem.smooth.split()
+    if outer is problem.smooth:
+        return smooth_has_prox(problem)
+    return outer.prox(image_of(design, np.zeros(problem.shape)), 1.0) is not None
 
 
 def prox_of(problem: Problem, penalty: ProxOperator, x: Array, step: float) -> Array:
