@@ -51,7 +51,7 @@ def in_child(prepare: Callable[[], Callable[[], Any]], limit: float) -> tuple[fl
     def work() -> None:
         resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
         run = prepare()
-        signal.setitimer(signal.ITIMER_PROF, limit)
+        signal.setitimer(signal.ITIMER_REAL, limit)  # a timer of CPU time would coarsen that clock
         sender.send(cpu(run, min(0.3, limit / 4)))
 
     receiver, sender = multiprocessing.Pipe(False)

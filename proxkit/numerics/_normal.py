@@ -100,7 +100,9 @@ class NormalEquations:
         broad = [block for block in broad if block.shape[0]]
         if broad and self._by_rows and all(map(sparse.issparse, thin)):
             rows = broad[0] if len(broad) == 1 else _stacked(broad)
-            return _by_rows(rows, diagonal) if not thin else _updated(rows, sum(thin[1:], thin[0]), diagonal)
+            if any(map(_band, thin)):
+                return _updated(rows, sum(thin[1:], thin[0]), diagonal)
+            return _by_rows(rows, diagonal + sum(part.diagonal() for part in thin))
         parts = thin + [block.T @ block for block in broad]
         if not parts:
             return lambda b: b / by_row(np.where(diagonal > 0, diagonal, 1.0), b)
