@@ -96,10 +96,10 @@ class Driver:
     def _direct(self, examiner: Examiner, start: State, *, reduced: bool = False) -> Checked:
         """The solver's states with their certificates. Under ``"auto"``, one that stalls hands over."""
         problem, every_state = examiner.problem, self.callback is not None and not reduced
-        solver: Solver | None = self.choose(problem, reduced=reduced)
+        solver = self.choose(problem, reduced=reduced)
         stalled: list[Solver] = []
         ended: list[Solver] = []
-        while solver is not None:
+        while True:
             self._method, began, successor = type(solver).__name__, self._n_iter, None
             examiner.watch(
                 self._n_iter,
@@ -128,13 +128,13 @@ class Driver:
                     assert best.certificate is not None
                     yield best, best.certificate
                 successor = self.choose.successor(problem, [*stalled, solver], ended)
-            if successor is not None and examiner.is_hopeless():
+            if successor is None or examiner.is_hopeless():
                 return
-            if reduced and successor is not None and any(type(successor) is type(old) for old in stalled):
+            if reduced and any(type(successor) is type(old) for old in stalled):
                 return
-            if successor is not None and not reduced and self._method not in self._earlier:
+            if not reduced and self._method not in self._earlier:
                 self._earlier.append(self._method)
-            if reduced and successor is not None and solver not in ended:
+            if reduced and solver not in ended:
                 self.choose.remember(solver, successor)
             stalled.append(solver)
             solver, start = successor, examiner.best_start(start)

@@ -1,7 +1,7 @@
 """Proximal operators and the rules that combine them."""
 
+from proxkit.prox._affine_rules import Scale, Tilt, Translate
 from proxkit.prox._berhu import Berhu
-from proxkit.prox._calculus import AddQuadratic, Conjugate, MoreauEnvelope, Scale, Tilt, Translate
 from proxkit.prox._chain import FusedLasso, Isotonic, TotalVariation1D
 from proxkit.prox._composition import AlongAxis, Orthogonal, SeparableSum
 from proxkit.prox._elementwise import Entropy, Hinge, Huber, LogBarrier, NonnegativeL1, Quantile, SquaredL2
@@ -11,6 +11,7 @@ from proxkit.prox._k_support import KSupport
 from proxkit.prox._l0_ball import L0Ball, L0BallAffine
 from proxkit.prox._l1 import L1, ElasticNet, L1Affine
 from proxkit.prox._loss import Equal
+from proxkit.prox._moreau_rules import AddQuadratic, Conjugate, MoreauEnvelope
 from proxkit.prox._nonconvex import L0, MCP, SCAD, CappedL1, LHalf, LogSum
 from proxkit.prox._overlap import (
     GroupLinf,

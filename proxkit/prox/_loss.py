@@ -6,7 +6,7 @@ from proxkit.core._linear import as_linear_map
 from proxkit.core._prox import ProxOperator
 from proxkit.core._validation import as_data
 from proxkit.core._zero import NonsmoothLoss
-from proxkit.prox._calculus import Scale, Translate
+from proxkit.prox._affine_rules import Scale, Translate
 from proxkit.prox._polyhedra import Box
 from proxkit.prox._shared import as_operator
 

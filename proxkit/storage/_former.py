@@ -19,6 +19,7 @@ class _Discarded:
 # A subclass of Stored needs no entry of its own, since it is found by its stable name.
 FORMER: dict[str, dict[str, str | None]] = {
     "proxkit.linops._network": {"Network": None},
+    "proxkit.prox._calculus": {},
     "proxkit_cy.edges": {"Graph": "proxkit_cy.graph.edges"},
     "proxkit_cy.partition": {"Partition": "proxkit_cy.operators.partition"},
 }

@@ -1,4 +1,4 @@
-"""Rules that make a new operator from one other. Traits, conjugates and Jacobians carry over."""
+"""Rules that scale, shift or tilt an operator. Traits, conjugates and Jacobians carry over."""
 
 import math
 from dataclasses import replace
@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core._conic import ConicForm
-from proxkit.core._flat_prox import flat_penalty
 from proxkit.core._prox import ProxOperator
 from proxkit.core._structure import (
     BlockForm,
@@ -21,17 +20,16 @@ from proxkit.core._structure import (
     SupportForm,
 )
 from proxkit.core._types import Array, Shape
-from proxkit.core._validation import as_array, as_data, as_number
+from proxkit.core._validation import as_array, as_number
 from proxkit.prox._complex import takes_complex
+from proxkit.prox._rule import Rule
 from proxkit.prox._shared import (
     DUAL_SLACK,
     FEASIBLE,
-    NO_STEP,
     Jacobian,
     aligned,
     as_float64,
     as_input,
-    as_operator,
     flattened,
     like_input,
     rows_of,
@@ -44,31 +42,8 @@ def _rounding(x: Array) -> float:
     return (FEASIBLE if x.dtype == np.float32 else 1e-15) * float(np.linalg.norm(x))
 
 
-class _Rule(ProxOperator):
-    """Keeps the convexity, separability and groups of the operator that it wraps."""
-
-    def __init__(self, operator: ProxOperator) -> None:
-        self.operator = as_operator(operator, "operator")
-        self.convex, self.separable = operator.convex, operator.separable
-        if operator.is_complex:
-            self.is_complex = True
-
-    def _data(self, value: Any, name: str) -> Array:
-        """A private copy of a parameter that may be complex."""
-        data = as_data(value, name).copy()
-        if data.dtype.kind == "c":
-            self.is_complex = True
-        return data
-
-    def _flat(self, shape: Shape, pairs: bool) -> ProxOperator:
-        return flat_penalty(self.operator, shape, pairs)
-
-    def groups(self, shape: Shape) -> Array | None:
-        return self.operator.groups(shape)
-
-
 @takes_complex
-class Scale(_Rule):
+class Scale(Rule):
     """``g(x) = factor * h(argument * x)``, where ``h`` is ``operator``.
 
     ``factor`` must be positive and ``argument`` nonzero.
@@ -182,7 +157,7 @@ class Scale(_Rule):
 
 
 @takes_complex
-class Translate(_Rule):
+class Translate(Rule):
     """``g(x) = h(x - shift)``, where ``h`` is ``operator``.
 
     ``shift`` is a number, one for each row, or one for each entry.
@@ -232,7 +207,7 @@ class Translate(_Rule):
 
 
 @takes_complex
-class Tilt(_Rule):
+class Tilt(Rule):
     """``g(x) = h(x) + <slope, x>``, where ``h`` is ``operator``.
 
     ``slope`` is a number, one for each row, or one for each entry.
@@ -298,168 +273,3 @@ class Tilt(_Rule):
     def conic_form(self, shape: Shape) -> ConicForm | None:
         form, slope = self.operator.conic_form(shape), aligned(self.slope, shape, "slope")
         return form and form + ConicForm.interval(shape, slope, slope)
-
-
-@takes_complex
-class AddQuadratic(_Rule):
-    """``g(x) = h(x) + ridge |x - center|^2 / 2``, where ``h`` is ``operator``.
-
-    ``center`` is a number, one for each row, or one for each entry. If ``h`` is convex and ``ridge`` is
-    positive, the conjugate comes from the prox, so results have a duality gap even if ``h`` offers none.
-    """
-
-    def __init__(self, operator: ProxOperator, ridge: float = 1.0, *, center: Any = 0.0) -> None:
-        super().__init__(operator)
-        self.ridge, self.center = as_number(ridge, "ridge"), self._data(center, "center")
-        self.symmetric = operator.symmetric and self.center.ndim == 0 and not self.center.any()
-        self.sparsifying = operator.sparsifying
-
-    def _center(self, x: Array) -> Array:
-        return aligned(self.center, np.shape(x), "center")
-
-    def _merged(self, x: Array, step: float) -> tuple[Array, float]:
-        """The point and step of the one quadratic that the ridge and the prox's own make together."""
-        damping = 1 + as_number(step, "step") * self.ridge
-        return (as_float64(x) + step * self.ridge * self._center(x)) / damping, step / damping
-
-    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
-        center = flattened(self.center, shape, pairs, "center")
-        return AddQuadratic(self._flat(shape, pairs), self.ridge, center=center)
-
-    def __call__(self, x: Array) -> float:
-        offset = as_float64(x) - self._center(x)
-        return self.operator(x) + 0.5 * self.ridge * float(np.vdot(offset, offset))
-
-    def prox(self, x: Array, step: float) -> Array:
-        return like_input(self.operator.prox(*self._merged(x, step)), as_input(x))
-
-    def conjugate(self, z: Array) -> float | None:
-        if self.ridge == 0:
-            return self.operator.conjugate(z)
-        if not self.convex:
-            return None
-        best = self.operator.prox(self._center(z) + as_float64(z) / self.ridge, 1 / self.ridge)
-        value = self(best)
-        return float(np.vdot(z, best)) - value if math.isfinite(value) else None
-
-    def dual_scale(self, z: Array) -> float:
-        return 1.0 if self.ridge else self.operator.dual_scale(z)
-
-    def jacobian(self, x: Array, step: float) -> Jacobian | None:
-        inner = self.operator.jacobian(*self._merged(x, step))
-        return None if inner is None else lambda direction: inner(direction) / (1 + step * self.ridge)
-
-    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
-        pull = self.ridge * (x - self._center(x))
-        nearest = self.operator.project_subdifferential(x, z - pull)
-        return None if nearest is None else nearest + pull
-
-    def restrict(self, keep: Array, shape: Shape) -> ProxOperator:
-        if self.center.any():
-            return super().restrict(keep, shape)
-        return AddQuadratic(self.operator.restrict(keep, shape), self.ridge)
-
-    def l1_form(self, shape: Shape) -> L1Form | None:
-        form = None if self.center.any() else self.operator.l1_form(shape)
-        return form and replace(form, ridge=form.ridge + self.ridge)
-
-    def conic_form(self, shape: Shape) -> ConicForm | None:
-        form, center = self.operator.conic_form(shape), aligned(self.center, shape, "center")
-        if form is None or not self.ridge:
-            return form
-        return form + ConicForm.interval(shape, -math.inf, math.inf, softness=1 / self.ridge, offset=center)
-
-
-@takes_complex
-class Conjugate(_Rule):
-    """``g(x) = sup_u <x, u> - h(u)``, where ``h`` is ``operator``: convex, and with a ``conjugate``.
-
-    The prox is ``h.prox_conjugate`` if that is offered, and else comes from Moreau's identity.
-    """
-
-    def __init__(self, operator: ProxOperator) -> None:
-        super().__init__(operator)
-        if not operator.convex or type(operator).conjugate is ProxOperator.conjugate:
-            raise ValueError(f"operator must be convex and define conjugate, but {operator!r} does not")
-
-    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
-        return Conjugate(self._flat(shape, pairs))
-
-    def __call__(self, x: Array) -> float:
-        x = as_float64(x)
-        scale = self.operator.dual_scale(x)
-        value = self.operator.conjugate(scale * x if scale >= 1 - FEASIBLE else x)
-        if value is None:
-            raise ValueError(f"operator must offer a conjugate, but {self.operator!r} returns None")
-        return value
-
-    def _moreau(self, x: Array, step: float) -> Array:
-        return step * (x / step - self.operator.prox(x / step, 1 / step))
-
-    def prox(self, x: Array, step: float) -> Array:
-        x, step = as_input(x), as_number(step, "step") or NO_STEP
-        u = self.operator.prox_conjugate(as_float64(x), step)
-        if u is None:
-            u = self._moreau(as_float64(x), step)
-            # The subtraction rounds at the scale of x, which can leave u outside the domain.
-            if (scale := self.operator.dual_scale(u)) < 1:
-                u = scale * u if scale > 0.5 else self._moreau(u, NO_STEP)
-        return like_input(u, x)
-
-    def conjugate(self, z: Array) -> float:
-        # The operator's own value forgives more infeasibility than a dual bound may.
-        z = as_float64(z)
-        miss = np.linalg.norm(self.operator.prox(z, NO_STEP) - z)
-        return self.operator(z) if miss <= DUAL_SLACK * np.linalg.norm(z) + 1e-20 else math.inf
-
-    def prox_conjugate(self, z: Array, step: float) -> Array:
-        return self.operator.prox(z, step)
-
-    def jacobian(self, x: Array, step: float) -> Jacobian | None:
-        inner = self.operator.jacobian(x / step, 1 / step)
-        return None if inner is None else lambda direction: direction - inner(direction)
-
-
-@takes_complex
-class MoreauEnvelope(_Rule):
-    """``g(x) = min_u h(u) + |u - x|^2 / (2 smoothing)``, where ``h`` is ``operator``.
-
-    For a set it is the squared distance over ``2 smoothing``. ``h`` need not be convex.
-    """
-
-    def __init__(self, operator: ProxOperator, smoothing: float = 1.0) -> None:
-        super().__init__(operator)
-        self.smoothing = as_number(smoothing, "smoothing", positive=True)
-        self.symmetric = operator.symmetric and operator.separable and self(np.zeros(1)) == 0
-
-    def flat_form(self, shape: Shape, pairs: bool) -> ProxOperator | None:
-        return MoreauEnvelope(self._flat(shape, pairs), self.smoothing)
-
-    def __call__(self, x: Array) -> float:
-        x = as_float64(x)
-        u = self.operator.prox(x, self.smoothing)
-        return self.operator(u) + float(np.vdot(x - u, x - u)) / (2 * self.smoothing)
-
-    def prox(self, x: Array, step: float) -> Array:
-        x, total = as_input(x), as_number(step, "step") + self.smoothing
-        point = as_float64(x)
-        return like_input(self.smoothing / total * point + step / total * self.operator.prox(point, total), x)
-
-    def conjugate(self, z: Array) -> float | None:
-        value = self.operator.conjugate(z)
-        return None if value is None else value + 0.5 * self.smoothing * float(np.vdot(z, z))
-
-    def dual_scale(self, z: Array) -> float:
-        return self.operator.dual_scale(z)
-
-    def prox_conjugate(self, z: Array, step: float) -> Array | None:
-        damping = 1 + step * self.smoothing
-        return self.operator.prox_conjugate(z / damping, step / damping)
-
-    def jacobian(self, x: Array, step: float) -> Jacobian | None:
-        total = step + self.smoothing
-        inner = self.operator.jacobian(x, total)
-        return None if inner is None else lambda d: (self.smoothing * d + step * inner(d)) / total
-
-    def project_subdifferential(self, x: Array, z: Array) -> Array | None:
-        return (x - self.operator.prox(x, self.smoothing)) / self.smoothing if self.convex else None
