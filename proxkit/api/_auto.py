@@ -40,6 +40,8 @@ _USUAL_PATIENCE = 300
 _FACTORIZATIONS = 25
 # It is preferred where it costs less than this many first-order iterations.
 _AFFORDABLE = 800
+# SSNAL finds its matrix by probing the prox, and a probe costs about this many multiplications.
+_PROBE_WORK = 2e5
 _WORKING_SET, _ZERO_SET, _PARETO = sieves.AdaptiveSieve(), sieves.EnhancedSieve(), sieves.ParetoSieve()
 _COLUMNS = sieves.ColumnSieve()
 # A sieve that repeats an interior-point solve pays only from this much work for a factorization on.
@@ -102,6 +104,12 @@ def newton_cost(problem: Problem) -> float:
     return _FACTORIZATIONS * (3 + work / product_work(problem))
 
 
+def newton_work(problem: Problem, solver: Solver) -> float:
+    """About the dense multiplications that an iteration of a second-order solver costs as much as."""
+    probes = shapes(problem).probes if isinstance(solver, solvers.SSNAL) else 0
+    return newton_cost(problem) * product_work(problem) / _FACTORIZATIONS + _PROBE_WORK * probes
+
+
 def is_second_order(solver: Solver) -> bool:
     """Whether each iteration of ``solver`` factorizes."""
     return isinstance(solver, solvers.SSNAL | solvers.InteriorPoint)
@@ -151,6 +159,14 @@ class Rule:
         """Whether a second-order solve costs less than a first-order one has, and than it is ``left`` to."""
         is_first_order = self._named is None and type(solver) not in _PATIENCE
         return is_first_order and problem.convex and newton_cost(problem) < min(spent, left)
+
+    def instead_of(self, sieve: Sieve, problem: Problem, work: float) -> Solver | None:
+        """A solver for the whole problem that costs less than the ``work`` of the reduced ones so far."""
+        if self._named is not None or not any(sieve is ours for ours in (_WORKING_SET, _PARETO)):
+            return None
+        direct = solvers.InteriorPoint()
+        is_cheaper = _FACTORIZATIONS * newton_work(problem, direct) < work
+        return direct if is_cheaper and direct.missing(problem) is None else None
 
     def successor(
         self, problem: Problem, stalled: Sequence[Solver], ended: Sequence[Solver], spent: float = math.inf

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from proxkit.api._auto import Rule, is_automatic, is_second_order
+from proxkit.api._auto import Rule, is_automatic, is_second_order, newton_work
 from proxkit.api._examiner import Examiner
 from proxkit.core import Certificate, Problem, Record, Result, Sieve, Solver, State
 
@@ -18,6 +18,13 @@ def _steps_left(last: tuple[int, float], now: tuple[int, float], tol: float) -> 
     if not 0 < tol < now[1] < last[1] / 10 < math.inf:
         return math.inf
     return 1 + (now[0] - last[0]) * math.log(now[1] / tol) / math.log(last[1] / now[1])
+
+
+class _Outrun(Exception):
+    """Ends a sieve that has cost more than ``solver`` would on the whole problem."""
+
+    def __init__(self, solver: Solver) -> None:
+        self.solver = solver
 
 
 @dataclass
@@ -39,7 +46,10 @@ class Driver:
         history: list[Record] = []
         sizes: list[int] = []
         examiner = Examiner(problem, tol)
-        checked = self._direct(examiner, start) if sieve is None else self._sieved(examiner, start, sieve)
+        if sieve is None:
+            checked = self._direct(examiner, start, self.choose(problem))
+        else:
+            checked = self._sieved(examiner, start, sieve)
 
         for state, found in checked:
             status = self._status(found, examiner)
@@ -93,10 +103,9 @@ class Driver:
             self.report(self._n_iter, found.error)
         return state, found
 
-    def _direct(self, examiner: Examiner, start: State, *, reduced: bool = False) -> Checked:
+    def _direct(self, examiner: Examiner, start: State, solver: Solver, *, reduced: bool = False) -> Checked:
         """The solver's states with their certificates. Under ``"auto"``, one that stalls hands over."""
         problem, every_state = examiner.problem, self.callback is not None and not reduced
-        solver = self.choose(problem, reduced=reduced)
         stalled: list[Solver] = []
         ended: list[Solver] = []
         while True:
@@ -115,6 +124,8 @@ class Driver:
                 if stuck := examiner.is_stuck(self._n_iter):
                     examiner.insist(state, self._n_iter, diagnose=not reduced)
                 yield state, found
+                if reduced and is_second_order(solver):
+                    self._charge(newton_work(problem, solver))
                 spent, left = self._n_iter - began, examiner.forecast(self._n_iter)
                 if stuck or (left and not stalled and self.choose.is_outrun(problem, solver, spent, left)):
                     successor = self.choose.successor(problem, [*stalled, solver], ended, spent)
@@ -168,24 +179,38 @@ class Driver:
 
     def _sieved(self, examiner: Examiner, start: State, sieve: Sieve) -> Checked:
         """The sieve's states; at least one. If ``"auto"`` chose it in vain, the run goes on without it."""
-        state = None
-        for state in sieve.iterate(examiner.problem, start, self._solve_reduced, examiner.tol):
-            yield self._check(examiner, state)
+        state, self._sieving, self._work = None, (sieve, examiner.problem), 0.0
+        try:
+            for state in sieve.iterate(examiner.problem, start, self._solve_reduced, examiner.tol):
+                yield self._check(examiner, state)
+        except _Outrun as outrun:
+            yield from self._unsieved(examiner, start, outrun.solver)
+            return
         if state is None:
             yield self._check(examiner, state := State(start.x, start.dual, memory=start.memory))
         if examiner.insist(state, self._n_iter):
             state.size = None
             yield self._check(examiner, state)
         if is_automatic(sieve) and not examiner.is_at_rounding():
-            self._earlier, self._suffix = [self._method + self._suffix], ""
-            yield from self._direct(examiner, examiner.best_start(start))
+            yield from self._unsieved(examiner, start, self.choose(examiner.problem))
+
+    def _unsieved(self, examiner: Examiner, start: State, solver: Solver) -> Checked:
+        self._earlier, self._suffix = [self._method + self._suffix], ""
+        return self._direct(examiner, examiner.best_start(start), solver)
+
+    def _charge(self, work: float) -> None:
+        """Count a reduced problem's factorizations against the sieve."""
+        self._work += work
+        if (solver := self.choose.instead_of(*self._sieving, self._work)) is not None:
+            raise _Outrun(solver)
 
     def _solve_reduced(self, problem: Problem, start: State, tol: float) -> State:
         """Run the solver until it meets ``tol``, or stops gaining."""
         examiner = Examiner(problem, tol)
         if self._n_iter >= self.max_iter:
             return self._check(examiner, State(start.x, start.dual, memory=start.memory))[0]
-        for state, found in self._direct(examiner, start, reduced=True):  # noqa: B007
+        solver = self.choose(problem, reduced=True)
+        for state, found in self._direct(examiner, start, solver, reduced=True):  # noqa: B007
             if self._status(found, examiner) != "running":
                 break
         return state

@@ -1,13 +1,15 @@
 """A point where the smooth term is defined, and the sizes there that give residuals their scale."""
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from proxkit.core._numeric import norm
 from proxkit.core._problem import Problem, per_problem
-from proxkit.core._types import Array
+from proxkit.core._types import Array, Shape
 
 _FAR_ABOVE = 1e4
 
@@ -33,19 +35,41 @@ def is_finite_everywhere(problem: Problem) -> bool:
 
 def first_point(problem: Problem) -> Array:
     """Where a run without ``x0`` starts: at zero, unless ``f`` is infinite there."""
-    if (given := problem.smooth.interior_point()) is not None:
-        return np.array(given, float).reshape(problem.shape)
-    origin = np.zeros(problem.shape)
+    smooth, shape = problem.smooth, problem.shape
+    if (given := smooth.interior_point()) is not None:
+        return np.array(given, float).reshape(shape)
     if is_finite_everywhere(problem):
-        return origin
-    guesses = [origin, origin + 1, origin + 0.5 / origin.size]
-    if origin.ndim == 2 and len(origin) == origin.shape[1]:
-        guesses.insert(1, np.eye(len(origin)))
+        return np.zeros(shape)
     with np.errstate(all="ignore"):
-        point = next((x for x in guesses if problem.smooth(x) != math.inf), None)
+        point = next((x for x in _guesses(problem) if smooth(x) != math.inf), None)
     if point is None:
         raise ValueError("the smooth term is infinite at zero: pass an x0 at which it is finite")
     return point
+
+
+def _usual_points(shape: Shape) -> Iterator[Array]:
+    yield np.zeros(shape)
+    if len(shape) == 2 and shape[0] == shape[1]:
+        yield np.eye(shape[0])
+    yield np.ones(shape)
+    yield np.full(shape, 0.5 / math.prod(shape))
+
+
+def _guesses(problem: Problem) -> Iterator[Array]:
+    """Points that lie in many domains, and then those whose images under the design do."""
+    yield from _usual_points(problem.shape)
+    outer, design = problem.smooth.split()
+    if design is None:
+        return
+    image = design.apply(np.zeros(problem.shape))
+    flat = LinearOperator(
+        (image.size, math.prod(problem.shape)),
+        lambda x: design.apply(x.reshape(problem.shape)).ravel(),
+        lambda z: design.adjoint(z.reshape(image.shape)).ravel(),
+        dtype=float,
+    )
+    for target in _usual_points(image.shape) if (given := outer.interior_point()) is None else [given]:
+        yield lsqr(flat, np.ravel(target), iter_lim=500)[0].reshape(problem.shape)
 
 
 def is_useless_start(problem: Problem, x: Array) -> bool:

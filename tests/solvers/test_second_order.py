@@ -1,6 +1,7 @@
 """The interior-point method, SSNAL without derivatives, their factorizations, and the Pareto sieve."""
 
 import functools
+from itertools import permutations
 
 import cvxpy as cp
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from oracles import minimum
 from random_models import PENALTIES, Bare
 from scipy import sparse
-from scipy.optimize import linprog
+from scipy.optimize import linear_sum_assignment, linprog
 
 import proxkit as pk
 from proxkit import prox, smooth
@@ -159,3 +160,27 @@ def test_a_long_polynomial_piece_is_found(order):
     )
     result = pk.solve(problem, tol=1e-4)
     assert result.method == "InteriorPoint" and result.x == pytest.approx(fitted, abs=3e-3)
+
+
+def test_a_sieve_that_costs_more_than_a_direct_solve_hands_over():
+    random, n = np.random.default_rng(0), 40
+    cost = ((random.random((n, 1, 2)) - random.random((1, n, 2))) ** 2).sum(axis=2)
+    sums = sparse.vstack([sparse.kron(*pair) for pair in permutations([np.eye(n), np.ones((1, n))])])
+    problem = pk.Problem(pk.Loss(prox.Equal(), sums, np.ones(2 * n)), prox.Tilt(prox.Box(0), cost.ravel()))
+    result = pk.solve(problem)
+    assert result.method.endswith("under ParetoSieve, then InteriorPoint")
+    assert result.objective == pytest.approx(cost[linear_sum_assignment(cost)].sum(), rel=2e-6)
+    assert pk.solve(problem, sieve=pk.sieves.ParetoSieve()).method.endswith("under ParetoSieve")
+
+
+def test_a_term_with_a_domain_behind_a_map_needs_no_start():
+    """The graphical lasso with latent variables."""
+    random = np.random.default_rng(0)
+    covariance = np.cov((random.normal(size=(80, 6)) + random.normal(size=(80, 1))).T)
+    S, L = cp.Variable((6, 6), symmetric=True), cp.Variable((6, 6), PSD=True)
+    fit = cp.trace(covariance @ (S - L)) - cp.log_det(S - L)
+    right = minimum(fit + 0.2 * cp.sum(cp.abs(S)) + 0.3 * cp.trace(L))
+    S, L = pk.linops.variables((6, 6), (6, 6))
+    penalties = [prox.L1(weights=0.2), prox.Tilt(prox.PSDCone(), 0.3 * np.eye(6))]
+    problem = pk.Problem(smooth.LinearModel(S - L, smooth.LogDet(covariance)), penalties, operator=[S, L])
+    assert pk.solve(problem).objective == pytest.approx(right, rel=2e-6)
