@@ -36,12 +36,14 @@ _PATIENCE: dict[type, float] = {
     solvers.CoordinateDescent: 1000,
 }
 _USUAL_PATIENCE = 300
-# A second-order method takes about this many factorizations.
-_FACTORIZATIONS = 25
+# A second-order method takes about this many factorizations, and so many products with the maps for each.
+_FACTORIZATIONS, _PRODUCTS = 25, 3
 # It is preferred where it costs less than this many first-order iterations.
 _AFFORDABLE = 800
 # SSNAL finds its matrix by probing the prox, and a probe costs about this many multiplications.
 _PROBE_WORK = 2e5
+# A compiled sweep costs at least this share of a first-order iteration.
+_SWEEP = 0.1
 _WORKING_SET, _ZERO_SET, _PARETO = sieves.AdaptiveSieve(), sieves.EnhancedSieve(), sieves.ParetoSieve()
 _COLUMNS = sieves.ColumnSieve()
 # A sieve that repeats an interior-point solve pays only from this much work for a factorization on.
@@ -101,11 +103,14 @@ def newton_cost(problem: Problem) -> float:
     # Each large block of the penalty adds an update of low rank.
     blocks = int(np.count_nonzero(np.bincount(shapes(problem).labels) > 8))
     work = equations.work + 10 * blocks * min(blocks + 100, equations.n) * equations.n
-    return _FACTORIZATIONS * (3 + work / product_work(problem))
+    return _FACTORIZATIONS * (_PRODUCTS + work / product_work(problem))
 
 
-def newton_work(problem: Problem, solver: Solver) -> float:
-    """About the dense multiplications that an iteration of a second-order solver costs as much as."""
+def iteration_work(problem: Problem, solver: Solver) -> float:
+    """About the dense multiplications that an iteration of ``solver`` costs as much as."""
+    if not is_second_order(solver):
+        is_compiled = isinstance(solver, solvers.CoordinateDescent | solvers.ActiveSet)
+        return product_work(problem) * (_SWEEP if is_compiled else 1.0)
     probes = shapes(problem).probes if isinstance(solver, solvers.SSNAL) else 0
     return newton_cost(problem) * product_work(problem) / _FACTORIZATIONS + _PROBE_WORK * probes
 
@@ -160,12 +165,16 @@ class Rule:
         is_first_order = self._named is None and type(solver) not in _PATIENCE
         return is_first_order and problem.convex and newton_cost(problem) < min(spent, left)
 
-    def instead_of(self, sieve: Sieve, problem: Problem, work: float) -> Solver | None:
+    def may_leave(self, sieve: Sieve) -> bool:
+        """Whether the user left both choices open. A graph's sieve is never left."""
+        return self._named is None and is_automatic(sieve) and sieve is not _ZERO_SET
+
+    def instead_of_sieve(self, problem: Problem, work: float) -> Solver | None:
         """A solver for the whole problem that costs less than the ``work`` of the reduced ones so far."""
-        if self._named is not None or not any(sieve is ours for ours in (_WORKING_SET, _PARETO)):
-            return None
         direct = solvers.InteriorPoint()
-        is_cheaper = _FACTORIZATIONS * newton_work(problem, direct) < work
+        if work < _FACTORIZATIONS * _PRODUCTS * product_work(problem):
+            return None  # this spares the study of the factorization
+        is_cheaper = _FACTORIZATIONS * iteration_work(problem, direct) < work
         return direct if is_cheaper and direct.missing(problem) is None else None
 
     def successor(

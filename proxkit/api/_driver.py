@@ -6,11 +6,17 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from proxkit.api._auto import Rule, is_automatic, is_second_order, newton_work
+from proxkit.api._auto import Rule, is_automatic, is_second_order, iteration_work
 from proxkit.api._examiner import Examiner
 from proxkit.core import Certificate, Problem, Record, Result, Sieve, Solver, State
+from proxkit.solvers import InteriorPoint
 
 Checked = Iterator[tuple[State, Certificate]]
+
+# For so many first-order iterations, a sieve's cost is not worth estimating.
+_SHORT = 300
+# The interior-point method starts afresh in each round, so about this many iterations are always to come.
+_AHEAD = 75
 
 
 def _steps_left(last: tuple[int, float], now: tuple[int, float], tol: float) -> float:
@@ -124,8 +130,8 @@ class Driver:
                 if stuck := examiner.is_stuck(self._n_iter):
                     examiner.insist(state, self._n_iter, diagnose=not reduced)
                 yield state, found
-                if reduced and is_second_order(solver):
-                    self._charge(newton_work(problem, solver))
+                if reduced:
+                    self._charge(problem, solver)
                 spent, left = self._n_iter - began, examiner.forecast(self._n_iter)
                 if stuck or (left and not stalled and self.choose.is_outrun(problem, solver, spent, left)):
                     successor = self.choose.successor(problem, [*stalled, solver], ended, spent)
@@ -179,7 +185,8 @@ class Driver:
 
     def _sieved(self, examiner: Examiner, start: State, sieve: Sieve) -> Checked:
         """The sieve's states; at least one. If ``"auto"`` chose it in vain, the run goes on without it."""
-        state, self._sieving, self._work = None, (sieve, examiner.problem), 0.0
+        self._whole = examiner.problem if self.choose.may_leave(sieve) else None
+        state, self._work, self._charged = None, 0.0, 0
         try:
             for state in sieve.iterate(examiner.problem, start, self._solve_reduced, examiner.tol):
                 yield self._check(examiner, state)
@@ -198,11 +205,15 @@ class Driver:
         self._earlier, self._suffix = [self._method + self._suffix], ""
         return self._direct(examiner, examiner.best_start(start), solver)
 
-    def _charge(self, work: float) -> None:
-        """Count a reduced problem's factorizations against the sieve."""
-        self._work += work
-        if (solver := self.choose.instead_of(*self._sieving, self._work)) is not None:
-            raise _Outrun(solver)
+    def _charge(self, reduced: Problem, solver: Solver) -> None:
+        """Count the latest iterations on a reduced problem against the sieve."""
+        count, self._charged = self._n_iter - self._charged, self._n_iter
+        if self._whole is None or (self._n_iter < _SHORT and not is_second_order(solver)):
+            return
+        self._work += count * (each := iteration_work(reduced, solver))
+        ahead = _AHEAD * each if isinstance(solver, InteriorPoint) else 0.0
+        if (direct := self.choose.instead_of_sieve(self._whole, max(self._work, ahead))) is not None:
+            raise _Outrun(direct)
 
     def _solve_reduced(self, problem: Problem, start: State, tol: float) -> State:
         """Run the solver until it meets ``tol``, or stops gaining."""

@@ -21,6 +21,8 @@ _WIDEST_BAND = 40
 _SHIFTS = (1e-15, 1e-12, 1e-9, 1e-6, 1e-3, 1.0)
 # A sparse operation costs about as much as this many dense ones.
 _SPARSE_PENALTY = 100
+# Below these shares of rows to columns, a factor with a row for each row is the cheaper.
+_WIDE, _WIDE_SPARSE = 0.6, 0.85
 
 
 class NormalEquations:
@@ -40,22 +42,21 @@ class NormalEquations:
         # A block is broad if its product with itself fills the matrix.
         fills = [0.0 if block is None else _fill(block) for block in self._blocks]
         self._broad = [fill > 0.1 * n * n or fill > 200 * n + 1e6 for fill in fills]
-        # So is a lone wide one, if a dense matrix for its rows costs less than a sparse one for its columns.
-        lone = [block for block in self._blocks if block is not None and _fill(block) > block.shape[0]]
-        if (
-            len(lone) == 1
-            and not any(self._broad)
-            and lone[0].shape[0] < 0.6 * n
-            and lone[0].shape[0] ** 3 < self._sparse_work
-        ):
-            self._broad = [block is lone[0] for block in self._blocks]
-            del self._sparse_work
+        # So are all if the factor fills in, and a lone wide one if a dense matrix for its rows is cheaper.
+        coupling = [block for block in self._blocks if block is not None and _fill(block) > block.shape[0]]
+        if coupling and not any(self._broad):
+            rows = coupling[0].shape[0]
+            is_lone = len(coupling) == 1 and rows < _WIDE * n and rows**3 < self._sparse_work
+            if is_lone or (n**3 / 9 < self._sparse_work and _fills_in(coupling)):
+                self._broad = [any(block is other for other in coupling) for block in self._blocks]
+                del self._sparse_work
         broad = [block for block, is_broad in zip(self._blocks, self._broad, strict=True) if is_broad]
         rows = sum(block.shape[0] for block in broad)
         plain = all(
             block is None or is_broad for block, is_broad in zip(self._blocks, self._broad, strict=True)
         )
-        self._by_rows = bool(broad) and rows < 0.6 * n and n > (150 if plain else 1200)
+        is_short = rows < n * (_WIDE_SPARSE if all(map(sparse.issparse, broad)) else _WIDE)
+        self._by_rows = bool(broad) and is_short and n > (150 if plain else 1200)
         self.is_wide = self._by_rows and plain
         self._grams: dict[int, Array] = {}
         forming = sum(
@@ -73,11 +74,8 @@ class NormalEquations:
         thin = [M for M, broad in zip(self._blocks, self._broad, strict=True) if M is not None and not broad]
         if not thin or self.n <= 300:
             return self.n * (self.n**2 / 6 if thin else 1.0)
-        rows = abs(sparse.vstack([sparse.csr_array(block) for block in thin], format="csr"))
-        pattern = sparse.csr_array(rows.T @ rows)
-        if (band := _band(pattern)) > _WIDEST_BAND:
-            order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
-            band = _band(pattern[order][:, order])
+        if (band := _band(pattern := _pattern(thin))) > _WIDEST_BAND:
+            band = _least_band(pattern)
             return min(self.n**3, self.n * band**2) + 20 * _SPARSE_PENALTY * pattern.nnz
         return _SPARSE_PENALTY * self.n * (band + 1.0)
 
@@ -119,6 +117,23 @@ class NormalEquations:
         """The blocks that are no identities, stacked."""
         blocks = [block for block in self._blocks if block is not None]
         return blocks[0] if len(blocks) == 1 else _stacked(blocks)
+
+
+def _pattern(blocks: list[Matrix]) -> sparse.csr_array:
+    rows = abs(sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr"))
+    return sparse.csr_array(rows.T @ rows)
+
+
+def _least_band(pattern: sparse.csr_array) -> int:
+    order = reverse_cuthill_mckee(pattern, symmetric_mode=True)
+    return _band(pattern[order][:, order])
+
+
+def _fills_in(blocks: list[Matrix]) -> bool:
+    """Whether most columns have many neighbours, and no order keeps those near, even without the hubs."""
+    degrees = np.diff((pattern := _pattern(blocks)).indptr)
+    usual = np.flatnonzero(degrees <= 10 * np.median(degrees))
+    return bool(np.median(degrees) >= 12) and _least_band(pattern[usual][:, usual]) > len(degrees) / 3
 
 
 def _dense_sum(parts: list[Matrix]) -> Array:

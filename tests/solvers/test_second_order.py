@@ -87,11 +87,13 @@ def differences(n, k=1):
         lambda: [rng.normal(size=(60, 40)), None],
         lambda: [rng.normal(size=(20, 300)), None],
         lambda: [sparse.random_array((200, 600), density=0.02, random_state=0, format="csr"), None],
+        lambda: [sparse.random_array((1000, 700), density=0.008, random_state=0, format="csr"), None],
+        lambda: [sparse.random_array((500, 700), density=0.01, random_state=0, format="csr"), None],
         lambda: [differences(500), None],
         lambda: [differences(500), differences(500, 60)],
         lambda: [rng.normal(size=(10, 1300)), differences(1300)],
     ],
-    ids=["tall", "wide", "sparse and wide", "banded", "grid", "wide and banded"],
+    ids=["tall", "wide", "sparse and wide", "fills in", "nearly square", "banded", "grid", "wide and banded"],
 )
 def test_each_factorization_solves_its_system(blocks):
     blocks = blocks()
