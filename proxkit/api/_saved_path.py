@@ -11,7 +11,7 @@ from proxkit.api._renumbered import Renumbered
 from proxkit.core import Array, Problem, Result, State
 from proxkit.core._result import Record
 from proxkit.core._standard import Standard
-from proxkit.storage._checkpoint import Checkpoint
+from proxkit.storage._checkpoint import ROUNDING, Checkpoint
 
 _FIGURES = (
     "objective",
@@ -30,8 +30,6 @@ _FIGURES = (
 
 # A point that was cut short by the clock or by a callback deserves another try.
 _FINAL = ("converged", "max_iter", "stalled")
-# A grid that is computed from the data differs by less than this between processors.
-_ROUNDING = 1e-12
 
 
 class SavedPath:
@@ -72,7 +70,7 @@ class SavedPath:
         if arrays is None:
             return None
         figures = json.loads(arrays["figures"].item())
-        if not math.isclose(figures["lam"], lam, rel_tol=_ROUNDING):
+        if not math.isclose(figures["lam"], lam, rel_tol=ROUNDING):
             return None
         figures["lam"] = lam
         figures["history"] = [Record(*record) for record in figures["history"]]
@@ -85,4 +83,4 @@ def _has_points_of(store: Checkpoint, lams: Array) -> bool:
     """Whether points were saved, and each at its place among ``lams`` but for rounding."""
     saved = ((store.load(f"point-{index}"), lam) for index, lam in enumerate(lams))
     pairs = [(json.loads(arrays["figures"].item())["lam"], lam) for arrays, lam in saved if arrays]
-    return bool(pairs) and all(math.isclose(*pair, rel_tol=_ROUNDING) for pair in pairs)
+    return bool(pairs) and all(math.isclose(*pair, rel_tol=ROUNDING) for pair in pairs)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -13,6 +14,9 @@ from proxkit.core._files import atomic_write
 from proxkit.storage._fingerprint import array_digest, fingerprint
 
 Arrays = dict[str, np.ndarray]
+
+#: A setting that is computed from the data differs by less than this share between processors.
+ROUNDING = 1e-12
 
 _VERSION = 1
 _MANIFEST = "proxkit-checkpoint.json"
@@ -107,17 +111,21 @@ class Checkpoint:
             raise ValueError(f"checkpoint '{self.folder}' was made with {' and '.join(reasons)}; {_WAY_OUT}")
 
     def _adopt(self, found: dict[str, Any]) -> bool:
-        """Take on a manifest that differs only in digests, if the saved results bear those arrays out."""
-
-        def outline(manifest: dict[str, Any]) -> dict[str, Any]:
-            settings = manifest["settings"]
-            heads = {name: str(settings.get(name)).partition("sha256:")[0] for name in self._witnesses}
-            return manifest | {"settings": settings | heads}
-
-        if outline(found) != outline(self._manifest):
+        """Take on a manifest whose settings differ from this run's only by rounding."""
+        saved, current = found["settings"], self._manifest["settings"]
+        if found["data"] != self._manifest["data"] or saved.keys() != current.keys():
             return False
         self._identity = _identity(found)
-        return all(witness(self) for witness in self._witnesses.values())
+        return all(self._is_rounded(name, saved[name], now) for name, now in current.items())
+
+    def _is_rounded(self, name: str, saved: Any, now: Any) -> bool:
+        if saved == now:
+            return True
+        if name in self._witnesses:
+            is_alike = str(saved).partition("sha256:")[0] == str(now).partition("sha256:")[0]
+            return is_alike and self._witnesses[name](self)
+        are_numbers = {type(saved), type(now)} in ({float}, {float, int})
+        return are_numbers and math.isclose(saved, now, rel_tol=ROUNDING)
 
     def _check_orphans(self) -> None:
         """Without a readable manifest, only the checksums can show that saved results are this run's."""

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+import proxkit as pk
 from proxkit.storage._checkpoint import Checkpoint
 from proxkit.storage._fingerprint import fingerprint
 
@@ -165,3 +166,12 @@ def test_fingerprints_tell_values_apart():
         *(np.sin, np.cos, X.dot, (2 * X).dot, functools.partial(max, 1), functools.partial(max, 2)),
     ]
     assert len({json.dumps(fingerprint({"g": value}), allow_nan=False) for value in values}) == len(values)
+
+
+def test_a_weight_that_another_processor_rounded_resumes(tmp_path):
+    points = np.random.default_rng(0).standard_normal((30, 5))
+    first = pk.self_expression(points, fit_weight=5.0, checkpoint=tmp_path)
+    again = pk.self_expression(points, fit_weight=5.0 + 1e-13, checkpoint=tmp_path)
+    assert (first.x != again.x).nnz == 0
+    with pytest.raises(ValueError, match="fit_weight was"):
+        pk.self_expression(points, fit_weight=5.0 + 1e-9, checkpoint=tmp_path)
