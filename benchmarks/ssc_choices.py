@@ -105,7 +105,7 @@ if __name__ == "__main__":
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--sizes", type=int, nargs="+", default=[20_000, 100_000, 500_000])
     parser.add_argument("--landmarks", type=int, default=500)
-    parser.add_argument("--exact-up-to", type=int, default=20_000)
+    parser.add_argument("--exact-up-to", type=int, default=100_000)
     arguments = parser.parse_args()
     for name, section in sections.items():
         if name in arguments.only:

@@ -11,7 +11,7 @@ from proxkit.core._numeric import dense
 from proxkit.core._types import Array, Matrix
 from proxkit.numerics._threads import one_blas_thread
 
-_TILE = 1024
+_TILE, _LIKELY = 1024, 32
 
 
 def least_coherence(X: Any) -> float:
@@ -35,11 +35,13 @@ def _least_maximum(X: Matrix) -> float:
     left = np.flatnonzero(lengths)
     for turn, start in enumerate(starts):
         _raise_maxima(X, left, start, best)
-        if turn == 0 and len(left):
-            likely = left[np.argsort(best[left])[:32]]
-            for other in starts[1:]:
+        # Finishing the likeliest few lowers that bound. In sorted data, the first tile tells little of them.
+        if turn == 0 or len(left) * _TILE > _LIKELY * n:
+            likely = left[np.argsort(best[left])[:_LIKELY]]
+            for other in starts[turn + 1 :]:
                 _raise_maxima(X, likely, other, best)
-            least = best[likely].min(initial=np.inf, where=best[likely] > noise[likely])
+            least = best[likely].min(initial=least, where=best[likely] > noise[likely])
+            left = np.setdiff1d(left, likely, assume_unique=True)
         left = left[best[left] < least]
     least = best[left].min(initial=least, where=best[left] > noise[left])
     return float(least if least < np.inf else lengths.max() ** 2 or 1.0)

@@ -234,6 +234,15 @@ def test_least_coherence_matches_its_definition(convert):
     assert pk.batch.least_coherence(convert(padded)) == pytest.approx(products.max(1).min())
 
 
+def test_least_coherence_of_sorted_classes_matches_its_definition():
+    random = np.random.default_rng(0)
+    data = np.repeat(np.eye(8), 600, axis=0) + 0.05 * random.standard_normal((4800, 8))
+    data /= np.linalg.norm(data, axis=1, keepdims=True)
+    products = abs(data @ data.T)
+    np.fill_diagonal(products, 0)
+    assert pk.batch.least_coherence(data) == pytest.approx(products.max(1).min(), rel=1e-13)
+
+
 def test_alpha_of_one_is_where_a_code_vanishes():
     assert np.diff(pk.self_expression(X, alpha=0.999).x.indptr).min() == 0
     assert np.diff(pk.self_expression(X, alpha=1.01).x.indptr).min() > 0
