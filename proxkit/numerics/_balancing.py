@@ -8,6 +8,22 @@ from proxkit.core._types import Array, Matrix
 from proxkit.numerics._anatomy import block_means, term_rows
 
 _LOG_PASSES, _NORM_PASSES = 20, 3
+_BLOCK = 1 << 14
+# The shares of all squares that a dominant direction has after each step of the power method.
+_SHARES = (0.0, 0.02, 0.8)
+
+
+def _log_sums(squares: Array) -> tuple[Array, Array]:
+    """The sums of the logarithms over each row and each column, from blocks that stay in the cache."""
+    if squares.flags.f_contiguous and not squares.flags.c_contiguous:
+        return _log_sums(squares.T)[::-1]
+    rows, columns = np.empty(len(squares)), np.zeros(squares.shape[1])
+    height = 1 + _BLOCK // (squares.shape[1] or 1)
+    for first in range(0, len(squares), height):
+        logs = np.log(squares[first : first + height])
+        rows[first : first + height] = logs.sum(axis=1)
+        columns += logs.sum(axis=0)
+    return rows, columns
 
 
 class _Entries:
@@ -19,26 +35,27 @@ class _Entries:
             logs = sparse.csr_array(self.squares, copy=True)
             logs.eliminate_zeros()
             self._pattern, logs.data = logs.sign(), np.log(logs.data)
-        elif self.squares.all():
-            logs = np.log(self.squares)
-        else:
+            self.row_logs, self.column_logs = logs.sum(axis=1), logs.sum(axis=0)
+            return
+        self.row_logs, self.column_logs = _log_sums(self.squares)
+        if not np.isfinite(self.row_logs).all():
             self._pattern = (self.squares > 0).astype(float)
-            logs = np.log(self.squares + (1 - self._pattern))
-        self.row_logs, self.column_logs = logs.sum(axis=1), logs.sum(axis=0)
+            self.row_logs, self.column_logs = _log_sums(self.squares + (1 - self._pattern))
 
     def centre(self, rows: Array, columns: Array) -> None:
         """Leave out the one direction that dominates under these scales, as the columns' means can."""
         if sparse.issparse(self._matrix) or min(self._matrix.shape) < 3:
             return
-        left = np.sqrt(rows) * self._matrix[:, 0]
-        for _ in range(3):
-            right = (np.sqrt(rows) * left) @ self._matrix / (np.linalg.norm(left) or 1.0)
-            left, unit = (
-                np.sqrt(rows) * (self._matrix @ (right / columns)),
-                left / (np.linalg.norm(left) or 1.0),
-            )
-        if right @ (right / columns) > 0.8 * (rows @ self.squares) @ (1 / columns):
-            self.squares = (self._matrix - np.outer(unit / np.sqrt(rows), right)) ** 2 + 1e-12 * self.squares
+        roots, total = np.sqrt(rows), (rows @ self.squares) @ (1 / columns)
+        left = roots * self._matrix[:, 0]
+        for needed in _SHARES:
+            left = left / (np.linalg.norm(left) or 1.0)
+            right = (roots * left) @ self._matrix
+            if not right @ (right / columns) >= needed * total:
+                return
+            if needed < _SHARES[-1]:
+                left = roots * (self._matrix @ (right / columns))
+        self.squares = (self._matrix - np.outer(left / roots, right)) ** 2 + 1e-12 * self.squares
 
     def over_rows(self, values: Array) -> Array:
         """For each row, the sum of the values of the columns that it has."""

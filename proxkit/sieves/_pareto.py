@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from proxkit.core import InnerSolve, LinearMap, Problem, ProxOperator, Sieve, State
-from proxkit.core._numeric import inner
+from proxkit.core._numeric import inner, norm
 from proxkit.core._problem import per_problem
 from proxkit.core._types import Array
 from proxkit.sieves._adaptive import AdaptiveSieve
@@ -20,6 +20,8 @@ _ROUNDS = 60
 _FALL, _RISE = 0.08, 10.0
 # A fall to less than this share is likely to change the support.
 _NEAR = 0.8
+# In so many first rounds, a point that misses its constraint by this multiple of tol gets no certificate.
+_UNCHECKED, _HOPELESS = 5, 100
 
 
 class Residual(NamedTuple):
@@ -96,18 +98,18 @@ class ParetoSieve(Sieve):
         else:
             form = form._replace(penalized=last.penalized)  # along a path, its working set carries over
         first, low, high, before, change = s, 0.0, math.inf, None, 1.0
-        for _ in range(_ROUNDS):
+        outside = form.radius + _HOPELESS * tol * norm(form.target)
+        for turn in range(_ROUNDS):
             accuracy = max(min(0.1 * tol, 0.01 * change**2), 1e-13)
             state = _sieved(form.penalized.with_lam(s), state, solve, accuracy)
             residual = form.design.apply(state.x) - form.target
-            pull = residual * (problem.lam / s)
-            duals = [pull, -form.design.adjoint(pull)]
-            memory = {"pareto": (form.design, form, state, s)}
-            yield State(
-                state.x, np.concatenate(duals if form.leads else duals[::-1]), size=state.size, memory=memory
-            )
-
             square = inner(residual, residual)
+            if form.weight or turn >= _UNCHECKED or not square > outside**2:
+                pull = residual * (problem.lam / s)
+                duals = [pull, -form.design.adjoint(pull)][:: 1 if form.leads else -1]
+                memory = {"pareto": (form.design, form, state, s)}
+                yield State(state.x, np.concatenate(duals), size=state.size, memory=memory)
+
             low, high = _bracket(form, s, square, low, high)
             new = _next_weight(form, (s, square), before, low, high)
             before, change, s = (s, square), abs(new / s - 1), new

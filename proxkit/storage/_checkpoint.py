@@ -54,7 +54,8 @@ class Checkpoint:
         if not isinstance(folder, str | os.PathLike) or not os.fspath(folder):
             raise ValueError(f"checkpoint must be the path of a folder, got {folder!r}")
         self.folder = Path(folder).expanduser()
-        self._manifest = {"version": _VERSION, "data": fingerprint(data), "settings": fingerprint(settings)}
+        prints = {"data": fingerprint(data), "settings": fingerprint(settings)}
+        self._manifest: dict[str, Any] = {"version": _VERSION, **prints}
         self._identity, self._witnesses = _identity(self._manifest), witnesses or {}
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
