@@ -216,7 +216,7 @@ def _minimize_lagrangian(problem: Problem, x: Array, dual: Array, objective: flo
             (min(level, 1.0) if scales.curved else level) * min(max(left, 1e-13), 1e-3) * 0.1 ** min(idle, 4)
         )
         # Where each digit costs products, no more are sought than the balance needs.
-        share = 1e-4 if effort == math.inf else min(max(0.2 * BALANCED / left, 1e-4), 0.1)
+        share = 1e-4 if effort == math.inf else min(max(0.2 * BALANCED / left, 1e-5), 0.1)
         last, point = point, lagrangian.newton_step(system, point, share, floor).point
         if point is last:
             break
