@@ -140,3 +140,15 @@ def test_a_coefficient_path_names_its_largest_lines(ax, path):
     assert [text.get_text() for text in legend.get_texts()][:3] == ["x0", "x1", "x2"]
     with pytest.raises(ValueError, match="names has 2 entries"):
         pk.plot.coefficient_path(path, names=["a", "b"], ax=ax)
+
+
+@pytest.mark.parametrize("ends", [(0.2, 7.0), (110.0, 9000.0), (1e-3, 50.0)])
+def test_the_labels_of_lam_do_not_collide(ax, ends):
+    pk.plot.coefficient_path(pk.solve_path(LASSO, np.geomspace(*ends, 4)), ax=ax)
+    ax.figure.draw_without_rendering()
+    low, high = ax.get_xlim()
+    labels = [
+        t for t in ax.get_xticklabels(which="both") if t.get_text() and low < t.get_position()[0] < high
+    ]
+    boxes = sorted((label.get_window_extent() for label in labels), key=lambda box: box.x0)
+    assert len(boxes) >= 3 and all(left.x1 < right.x0 for left, right in pairwise(boxes))

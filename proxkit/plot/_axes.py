@@ -34,6 +34,12 @@ def lam_axis(ax: Axes, axis: Literal["x", "y"], lams: np.ndarray) -> None:
         return
     if lams.all():
         set_scale("log")
+        if positive.max() < 100 * positive.min():
+            # Over so short a range, Matplotlib would label minor ticks too, and the labels would collide.
+            ticker, line = require("matplotlib.ticker", "plot"), ax.xaxis if axis == "x" else ax.yaxis
+            line.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+            line.set_major_formatter("{x:g}")
+            line.set_minor_formatter(ticker.NullFormatter())
     else:
         # The stretch ends on a tick, and is long enough to keep that tick's label clear of zero's.
         low = np.floor(np.log10(positive.min()))
