@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from proxkit.api._auto import Rule, is_automatic, is_second_order, iteration_work
-from proxkit.api._examiner import Examiner
+from proxkit.api._examiner import Examiner, steps_to
 from proxkit.core import Certificate, Problem, Record, Result, Sieve, Solver, State
 from proxkit.solvers import InteriorPoint
 
@@ -23,7 +23,7 @@ def _steps_left(last: tuple[int, float], now: tuple[int, float], tol: float) -> 
     """A little more than it takes the error to reach ``tol``, at its rate between two checks."""
     if not 0 < tol < now[1] < last[1] / 10 < math.inf:
         return math.inf
-    return 1 + (now[0] - last[0]) * math.log(now[1] / tol) / math.log(last[1] / now[1])
+    return 1 + steps_to(tol, last, now)
 
 
 class _Outrun(Exception):

@@ -20,6 +20,11 @@ _FIRST_FORECAST = 75
 _EARLY = 8
 
 
+def steps_to(tol: float, then: tuple[int, float], now: tuple[int, float]) -> float:
+    """The further steps until the error is ``tol``, at its rate between two pairs of a count and an error."""
+    return (now[0] - then[0]) * math.log(now[1] / tol) / math.log(then[1] / now[1])
+
+
 class Examiner:
     """A convex run converges on a residual alone only after a search for a gap has found none.
 
@@ -132,7 +137,7 @@ class Examiner:
         self._milestone, self._due = (n_iter, error), 2 * (n_iter - self._began)
         if not 0 < self.tol < error < before < math.inf:
             return 0.0
-        return (n_iter - then) * math.log(error / self.tol) / math.log(before / error)
+        return steps_to(self.tol, (then, before), (n_iter, error))
 
     def is_at_rounding(self) -> bool:
         """Whether the best state is as good as float64 allows."""

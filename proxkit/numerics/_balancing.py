@@ -36,9 +36,9 @@ class _Entries:
             logs.eliminate_zeros()
             self._pattern, logs.data = logs.sign(), np.log(logs.data)
             self.row_logs, self.column_logs = logs.sum(axis=1), logs.sum(axis=0)
-            return
-        self.row_logs, self.column_logs = _log_sums(self.squares)
-        if not np.isfinite(self.row_logs).all():
+        elif self.squares.all():
+            self.row_logs, self.column_logs = _log_sums(self.squares)
+        else:
             self._pattern = (self.squares > 0).astype(float)
             self.row_logs, self.column_logs = _log_sums(self.squares + (1 - self._pattern))
 

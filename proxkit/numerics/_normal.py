@@ -97,7 +97,7 @@ class NormalEquations:
                 thin.append(block.T @ (_scaled(block, weight) if weight.ndim == 1 else weight @ block))
         broad = [block for block in broad if block.shape[0]]
         if broad and self._by_rows and all(map(sparse.issparse, thin)):
-            rows = broad[0] if len(broad) == 1 else _stacked(broad)
+            rows = _stacked(broad)
             if any(map(_band, thin)):
                 return _updated(rows, sum(thin[1:], thin[0]), diagonal)
             return _by_rows(rows, diagonal + sum(part.diagonal() for part in thin))
@@ -115,8 +115,7 @@ class NormalEquations:
 
     def wide_rows(self) -> Matrix:
         """The blocks that are no identities, stacked."""
-        blocks = [block for block in self._blocks if block is not None]
-        return blocks[0] if len(blocks) == 1 else _stacked(blocks)
+        return _stacked([block for block in self._blocks if block is not None])
 
 
 def _pattern(blocks: list[Matrix]) -> sparse.csr_array:
@@ -180,6 +179,8 @@ def _scaled(block: Matrix, factors: Array) -> Matrix:
 
 
 def _stacked(blocks: list[Matrix]) -> Matrix:
+    if len(blocks) == 1:
+        return blocks[0]
     if any(map(sparse.issparse, blocks)):
         return sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
     return np.vstack(blocks)
@@ -226,6 +227,12 @@ def _sparse_solver(matrix: Matrix, diagonal: Array) -> Solve:
     return _shifted(attempt, bands[0], diagonal)
 
 
+def row_gram(rows: Matrix, scales: Array) -> Array:
+    """``rows diag(scales) rows'``, for scales that are not negative."""
+    root = rows @ sparse.diags_array(np.sqrt(scales)) if sparse.issparse(rows) else rows * np.sqrt(scales)
+    return dense(root @ root.T)
+
+
 def _by_rows(rows: Matrix, diagonal: Array) -> Solve:
     """``diag + rows' rows`` through a matrix with a row for each of ``rows`` (Woodbury).
 
@@ -238,8 +245,7 @@ def _by_rows(rows: Matrix, diagonal: Array) -> Solve:
     soft = np.flatnonzero(softness > 1e6 * max(np.sort(softness)[-min(rows.shape[0] + 1, len(own))], 1.0))
     inverse = 1 / diagonal
     inverse[soft] = 0.0
-    root = rows @ sparse.diags_array(np.sqrt(inverse)) if sparse.issparse(rows) else rows * np.sqrt(inverse)
-    inner, apart = dense_solver(dense(root @ root.T), np.ones(rows.shape[0])), dense(rows[:, soft])
+    inner, apart = dense_solver(row_gram(rows, inverse), np.ones(rows.shape[0])), dense(rows[:, soft])
     carried = inner(apart) if len(soft) else apart
     schur = dense_solver(apart.T @ carried, diagonal[soft])
 

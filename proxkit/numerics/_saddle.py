@@ -5,9 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import sparse
 
-from proxkit.core._numeric import dense, norm
+from proxkit.core._numeric import norm
 from proxkit.core._types import Array, Matrix
-from proxkit.numerics._normal import dense_solver
+from proxkit.numerics._normal import dense_solver, row_gram
 
 _REFINEMENTS = 4
 _ACCURACY = 1e-6
@@ -23,13 +23,9 @@ class Saddle:
         self._pairs = _pairs(sparse.csc_array(rows)) if sparse.issparse(rows) else None
 
     def _gram(self, scales: Array) -> Array:
-        """``rows diag(scales) rows'``"""
-        rows, m = self._rows, self._rows.shape[0]
-        if self._pairs is not None:
-            return (self._pairs @ scales).reshape(m, m)
-        if sparse.issparse(rows):
-            return dense(rows @ sparse.diags_array(scales) @ self._columns)
-        return (root := rows * np.sqrt(scales)) @ root.T
+        if self._pairs is None:
+            return row_gram(self._rows, scales)
+        return (self._pairs @ scales).reshape(self._rows.shape[0], -1)
 
     def factor(
         self, weights: Array, diagonal: Array, stiffness: Array

@@ -7,7 +7,6 @@ polish the dual around the splits, and pass the splits on to the next round or t
 
 import math
 from collections.abc import Generator
-from dataclasses import replace
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from proxkit.core._problem import family
 from proxkit.core._solver import InnerSolve
 from proxkit.sieves._polish import polish
 from proxkit.sieves._recovery import recover
-from proxkit.sieves._round import first_reduction, fuse, reduction, solve_reduced
+from proxkit.sieves._round import first_reduction, reduction, solve_on
 
 # The shares of the tolerance that go to the reduced problem, at first and later, and to dual recovery.
 _FIRST, _LATER, _RECOVERY = 0.1, 0.2, 0.3
@@ -38,12 +37,10 @@ def large_graph_rounds(
     spare = start.dual is None or start._spare_dual
     best, bound, lowest, fall, idle = dual, -math.inf, math.inf, 0.0, 0
     while idle < _PATIENCE:
-        is_first, reduced = lowest == math.inf, part.problem(problem.lam)
+        is_first = lowest == math.inf
         accuracy = max((_FIRST if is_first else _LATER) * tol * 0.3**idle, 0.01 * _ROUGH * fall)
-        small = solve_reduced(reduced, replace(part.restrict(x, dual), memory=memory), solve, accuracy)
-        wide, x, fused = fuse(part, reduced, small, accuracy)
-        value, gradient = problem.smooth.value_and_gradient(x)
-        objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
+        primal = solve_on(problem, part, State(x, dual, memory=memory), solve, accuracy)
+        small, wide, fused, x, value, gradient, objective = primal
         fall = 0.0 if is_first or not objective > 0 else max(lowest / objective - 1, 0.0)
         allowed, lowest, size = 0.99 * tol * objective, min(lowest, objective), part.space.size
         memory, gap = {**small.memory, "zero_set": (family(problem), wide)}, objective - bound

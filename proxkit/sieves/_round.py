@@ -1,5 +1,8 @@
 """The primal half of a round on a zero set: the reduction, its solution and the zeros that this adds."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from proxkit.core import Problem, State
@@ -13,6 +16,18 @@ from proxkit.sieves._bundled import BundleReduced
 from proxkit.sieves._reduced import Reduced, zero_rows
 
 _ROUNDING = 1e-14
+
+
+class Primal(NamedTuple):
+    """The reduced solution ``small``, its zero set ``wide``, the rows that joined, and the full point."""
+
+    small: State
+    wide: Reduced
+    fused: Array | None
+    x: Array
+    value: float
+    gradient: Array
+    objective: float
 
 
 def reduction(problem: Problem, zero: Array) -> Reduced:
@@ -32,7 +47,19 @@ def first_reduction(problem: Problem, start: State) -> Reduced:
     return reduction(problem, zero_rows(problem.with_lam(start.memory.get("lam") or problem.lam), start))
 
 
-def solve_reduced(reduced: Problem, start: State, solve: InnerSolve, tol: float) -> State:
+def solve_on(problem: Problem, part: Reduced, start: State, solve: InnerSolve, tol: float) -> Primal:
+    """Solve with the rows of ``part`` held, from a state of the full problem."""
+    assert start.dual is not None
+    reduced = part.problem(problem.lam)
+    guess = replace(part.restrict(start.x, start.dual), memory=start.memory)
+    small = _solve(reduced, guess, solve, tol)
+    wide, x, fused = _fuse(part, reduced, small, tol)
+    value, gradient = problem.smooth.value_and_gradient(x)
+    objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
+    return Primal(small, wide, fused, x, value, gradient, objective)
+
+
+def _solve(reduced: Problem, start: State, solve: InnerSolve, tol: float) -> State:
     """Run the solver, unless the answer is plain."""
     if not reduced.shape[0]:
         return start
@@ -41,7 +68,7 @@ def solve_reduced(reduced: Problem, start: State, solve: InnerSolve, tol: float)
     return solve(reduced, start, max(tol, _ROUNDING))
 
 
-def fuse(part: Reduced, reduced: Problem, small: State, tol: float) -> tuple[Reduced, Array, Array | None]:
+def _fuse(part: Reduced, reduced: Problem, small: State, tol: float) -> tuple[Reduced, Array, Array | None]:
     """The zero set of the reduced solution, that solution made exact on it, and the rows that joined."""
     x = part.lift(small.x)
     if reduced.lam == 0 or not (fused := zero_rows(reduced, small)).any():

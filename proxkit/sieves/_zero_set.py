@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from proxkit.prox import RowL2
 from proxkit.sieves._bundled import recover_bundles
 from proxkit.sieves._large_graph import large_graph_rounds
 from proxkit.sieves._recovery import recover
-from proxkit.sieves._round import first_reduction, fuse, reduction, solve_reduced
+from proxkit.sieves._round import first_reduction, reduction, solve_on
 from proxkit.smooth import SquaredDistance
 
 # Rounds that free nothing before the whole problem goes to the solver.
@@ -49,12 +48,8 @@ def zero_set_rounds(
     best, accuracy, idle, effort = math.inf, tol, 0, 0
     form = bundles(problem)
     while True:
-        reduced = part.problem(problem.lam)
-        guess = replace(part.restrict(x, dual), memory=memory)
-        small = solve_reduced(reduced, guess, solve, _REDUCED * accuracy)
-        wide, x, fused = fuse(part, reduced, small, _REDUCED * accuracy)
-        value, gradient = problem.smooth.value_and_gradient(x)
-        objective = value + (reduced.penalty_value(reduced.apply(small.x)) if len(part.keep) else 0.0)
+        primal = solve_on(problem, part, State(x, dual, memory=memory), solve, _REDUCED * accuracy)
+        small, wide, fused, x, value, gradient, objective = primal
         budget = _budget(problem, x, objective, gradient, accuracy)
         falling = objective < best - max(0.01 * tol, 1e-14) * abs(objective)
         best = min(best, objective)
