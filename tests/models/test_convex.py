@@ -300,6 +300,15 @@ def test_the_rounds_for_a_large_graph_certify_the_same_path(norm, monkeypatch):
     np.testing.assert_allclose(path.objectives, plain.objectives, rtol=1e-6)
 
 
+def test_polished_duals_save_rounds_on_a_large_graph(monkeypatch):
+    X = make_moons(40_000, noise=0.1, random_state=0)[0]
+    W, lams = gaussian_weights(X, bandwidth=1), [0.15, 0.18, 0.21]
+    path = pk.solve_path(pk.convex_clustering_problem(X, W), lams)
+    monkeypatch.setattr(_network, "_LARGE", 10**9)
+    plain = pk.solve_path(pk.convex_clustering_problem(X, W), lams)
+    assert sum(result.n_rounds for result in path) < sum(result.n_rounds for result in plain)
+
+
 @pytest.mark.parametrize(
     ("norm", "columns", "tol"), [(2, 2, 1e-11), (1, 2, 1e-6), (2, 1, 1e-6), (2, 5, 1e-8)]
 )
